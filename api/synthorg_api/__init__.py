@@ -1,0 +1,1 @@
+"""The SynthOrg server: the HTTP API and the `serve` command."""

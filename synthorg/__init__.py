@@ -1,0 +1,1 @@
+"""SynthOrg: a distributed task queue for Python."""

@@ -1,0 +1,240 @@
+"""One NATS connection that comes back by itself. The queue, the bus and the transport share it."""
+
+import asyncio
+import contextlib
+import itertools
+import ssl
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import urlsplit
+
+import nats.errors
+from nats.aio.client import Client
+from nats.aio.msg import Msg
+from nats.aio.subscription import Subscription
+from tenacity import AsyncRetrying, retry_if_exception_type, wait_exponential
+
+from synthorg.config.messaging import NatsSettings, NatsTls
+from synthorg.errors import ConfigError, Unavailable
+from synthorg.logs import get_logger
+
+log = get_logger(__name__)
+
+#: What a call to the broker raises when the broker is away, slow or not ready.
+BROKER_ERRORS = (nats.errors.Error, OSError, TimeoutError, Unavailable)
+
+Locate = Callable[[], Awaitable[NatsSettings]]
+
+
+@dataclass(eq=False)
+class Interest:
+    """A subscription that is made again on every new connection."""
+
+    subject: str
+    callback: Callable[[Msg], Awaitable[None]]
+    queue_group: str
+    live: Subscription | None = None
+
+
+class BrokerConnection:
+    """Keeps a connection open from `start` to `stop`.
+
+    Reconnecting is done here, with a new client each time, and not by nats-py: its own loop
+    cannot learn a new address or token, stops for good after a protocol error, and buffers
+    publishes in memory. Here a publish without a connection raises `Unavailable`.
+
+    `settings` is either fixed, or a function that is asked before every attempt.
+    """
+
+    def __init__(
+        self, settings: NatsSettings | Locate, *, name: str, tls: ssl.SSLContext | None = None
+    ) -> None:
+        self._settings = settings
+        self._name = name
+        self._tls = tls
+        self._client: Client | None = None
+        self._interests: list[Interest] = []
+        self._listeners: list[Callable[[bool], None]] = []
+        self._connected = asyncio.Event()
+        self._keeper: asyncio.Task[None] | None = None
+        self._attempts = itertools.count()
+        self._longest_wait = 2.0
+        self._quiet = False
+        self.last_error = ""
+
+    @property
+    def is_connected(self) -> bool:
+        return self._client is not None and self._client.is_connected
+
+    @property
+    def client(self) -> Client:
+        """The present client. Do not keep it: a reconnect replaces it."""
+        if self._client is None or not self._client.is_connected:
+            raise Unavailable("the broker is not connected", code="broker_unavailable")
+        return self._client
+
+    def on_change(self, listener: Callable[[bool], None]) -> None:
+        """Call `listener(True)` after every connect and `listener(False)` after every loss."""
+        self._listeners.append(listener)
+
+    def start(self) -> None:
+        """Begin connecting, and return at once."""
+        if self._keeper is None:
+            self._keeper = asyncio.create_task(self._keep(), name=f"{self._name} connection")
+
+    async def wait_connected(self, timeout: float | None = None) -> None:
+        try:
+            async with asyncio.timeout(timeout):
+                await self._connected.wait()
+        except TimeoutError:
+            raise Unavailable(
+                f"cannot connect to NATS: {self.last_error or 'no answer'}",
+                code="broker_unavailable",
+            ) from None
+
+    async def stop(self) -> None:
+        """Send what is pending, if the broker is there, and close."""
+        keeper, self._keeper = self._keeper, None
+        if keeper is None:
+            return
+        with contextlib.suppress(*BROKER_ERRORS):
+            async with asyncio.timeout(2):
+                await self.client.flush()
+        # nats-py swallows a cancellation that arrives at the wrong moment.
+        while not keeper.done():
+            keeper.cancel()
+            await asyncio.wait([keeper], timeout=1.5)
+
+    async def subscribe(
+        self, subject: str, callback: Callable[[Msg], Awaitable[None]], queue_group: str = ""
+    ) -> Interest:
+        interest = Interest(subject, callback, queue_group)
+        self._interests.append(interest)
+        with contextlib.suppress(*BROKER_ERRORS):
+            interest.live = await self.client.subscribe(subject, queue_group, callback)
+        return interest
+
+    async def unsubscribe(self, interest: Interest) -> None:
+        if interest in self._interests:
+            self._interests.remove(interest)
+            if interest.live is not None:
+                with contextlib.suppress(*BROKER_ERRORS):
+                    await interest.live.unsubscribe()
+
+    async def _keep(self) -> None:
+        backoff = wait_exponential(multiplier=0.05)
+        while True:
+            client, closed = await AsyncRetrying(
+                retry=retry_if_exception_type(Exception),
+                wait=lambda state: min(backoff(state), self._longest_wait),
+            )(self._connect)
+            try:
+                self._client = client
+                self._connected.set()
+                if self._quiet:
+                    log.info("connected to the broker", client=self._name)
+                self._quiet = False
+                self._tell(True)
+                await closed.wait()
+            finally:
+                self._client = None
+                self._connected.clear()
+                await _close(client)
+            self._note_outage("the connection was lost")
+            self._tell(False)
+
+    async def _connect(self) -> tuple[Client, asyncio.Event]:
+        client, closed, where = Client(), asyncio.Event(), ""
+
+        async def on_closed() -> None:
+            closed.set()
+
+        try:
+            fixed = self._settings
+            settings = fixed if isinstance(fixed, NatsSettings) else await fixed()
+            self._longest_wait = settings.reconnect_time_wait_seconds
+            url = settings.urls[next(self._attempts) % len(settings.urls)]
+            where = f"{without_credentials(url)}: "
+            tls = self._tls or client_tls(settings.tls, required=url.startswith("tls:"))
+            async with asyncio.timeout(5):
+                await client.connect(
+                    url,
+                    name=self._name,
+                    allow_reconnect=False,
+                    pending_size=0,
+                    ping_interval=2,
+                    max_outstanding_pings=5,
+                    closed_cb=on_closed,
+                    error_cb=self._on_error,
+                    tls=tls,
+                    **_credentials(settings),
+                )
+                # An interest may be added or removed while this waits.
+                made: set[Interest] = set()
+                while missing := [each for each in self._interests if each not in made]:
+                    for each in missing:
+                        each.live = await client.subscribe(
+                            each.subject, each.queue_group, each.callback
+                        )
+                    made.update(missing)
+                    await client.flush()
+        except BaseException as error:
+            await _close(client)
+            if isinstance(error, Exception):
+                self._note_outage(where + (str(error) or type(error).__name__))
+            raise
+        return client, closed
+
+    def _note_outage(self, cause: str) -> None:
+        self.last_error = cause
+        if not self._quiet:
+            self._quiet = True
+            log.warning("no connection to the broker; retrying", client=self._name, cause=cause)
+
+    def _tell(self, connected: bool) -> None:
+        for listener in self._listeners:
+            try:
+                listener(connected)
+            except Exception:
+                log.exception("a connection listener failed", client=self._name)
+
+    async def _on_error(self, error: Exception) -> None:
+        if not isinstance(error, BROKER_ERRORS):
+            log.error("a subscription failed on a message", client=self._name, exc_info=error)
+        elif self.is_connected and not isinstance(error, nats.errors.UnexpectedEOF | OSError):
+            log.warning("the broker reported an error", client=self._name, error=str(error))
+
+
+async def _close(client: Client) -> None:
+    with contextlib.suppress(Exception):
+        async with asyncio.timeout(1):
+            await client.close()
+
+
+def _credentials(settings: NatsSettings) -> dict[str, Any]:
+    if settings.credentials_path:
+        return {"user_credentials": str(settings.credentials_path)}
+    if settings.nkey_seed_path:
+        return {"nkeys_seed": str(settings.nkey_seed_path)}
+    if settings.user and settings.password:
+        return {"user": settings.user, "password": settings.password.get_secret_value()}
+    return {"token": settings.token.get_secret_value()} if settings.token else {}
+
+
+def client_tls(tls: NatsTls, *, required: bool = False) -> ssl.SSLContext | None:
+    if not required and tls == NatsTls():
+        return None
+    try:
+        context = ssl.create_default_context(cafile=tls.ca_file)
+        if tls.cert_file:
+            context.load_cert_chain(tls.cert_file, tls.key_file)
+    except OSError as error:
+        raise ConfigError(f"cannot load the TLS files for NATS: {error}") from None
+    return context
+
+
+def without_credentials(url: str) -> str:
+    """Return the URL as it may be logged."""
+    parts = urlsplit(url)
+    return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}"

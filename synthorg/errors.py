@@ -1,0 +1,133 @@
+"""Every exception that SynthOrg raises or that a handler raises to steer it."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, ClassVar
+
+if TYPE_CHECKING:
+    from synthorg.tasks.views import Task
+
+
+class SynthOrgError(Exception):
+    """The root of all SynthOrg exceptions."""
+
+
+class ConfigError(SynthOrgError):
+    """A flag, a setting or an app is wrong. The command line exits with 2."""
+
+
+class StartupError(SynthOrgError):
+    """A process cannot start here and now, as when its port is taken."""
+
+
+class RequestError(SynthOrgError):
+    """A request was not carried out. The server and the client raise the same classes.
+
+    `code` is stable, and `field` names the part of the input at fault, if one is.
+    """
+
+    status: ClassVar[int] = 400
+    default_code: ClassVar[str] = "bad_request"
+
+    def __init__(self, message: str, *, code: str | None = None, field: str | None = None) -> None:
+        super().__init__(message)
+        self.code = code or self.default_code
+        self.field = field
+
+
+class Unauthorized(RequestError):
+    """The token is missing or unknown."""
+
+    status = 401
+    default_code = "unauthorized"
+
+
+class Forbidden(RequestError):
+    """The token's role does not allow this."""
+
+    status = 403
+    default_code = "forbidden"
+
+
+class NotFound(RequestError):
+    """There is no such task, dead letter or schedule."""
+
+    status = 404
+    default_code = "not_found"
+
+
+class Conflict(RequestError):
+    """The request does not fit the present state."""
+
+    status = 409
+    default_code = "conflict"
+
+
+class TooLarge(RequestError):
+    """The input is over a stated size."""
+
+    status = 413
+    default_code = "too_large"
+
+
+class InvalidRequest(RequestError):
+    """The input is malformed, or a field has a wrong value."""
+
+    status = 422
+    default_code = "invalid_request"
+
+
+class Unavailable(RequestError):
+    """The server, its store or the broker cannot be used just now. Trying again is safe."""
+
+    status = 503
+    default_code = "unavailable"
+
+
+class PermanentError(SynthOrgError):
+    """Raise this in a handler to fail its task at once, whatever attempts are left."""
+
+
+class Retry(SynthOrgError):
+    """Raise this in a handler to end the attempt and choose the delay before the next one."""
+
+    def __init__(self, message: str = "", *, after: float | None = None) -> None:
+        if after is not None:
+            after = float(after)
+            if not (math.isfinite(after) and after >= 0):
+                raise ValueError(f"Retry(after=...) takes seconds, 0 or more; got {after}")
+        super().__init__(message or "the handler asked for a retry")
+        self.after = after
+
+
+class TaskFailed(SynthOrgError):
+    """The task whose result was asked for has failed. `task.error` says how."""
+
+    def __init__(self, task: "Task") -> None:
+        cause = f"{task.error.type}: {task.error.message}" if task.error else "no error recorded"
+        super().__init__(f"task {task.id} ({task.name}) failed: {cause}")
+        self.task = task
+        self.error = task.error
+        if task.error and task.error.traceback:
+            self.add_note(f"On the worker:\n{task.error.traceback}")
+
+    def __reduce__(self) -> tuple[type["TaskFailed"], tuple["Task"]]:
+        return type(self), (self.task,)
+
+
+class TaskCancelled(SynthOrgError):
+    """The task whose result was asked for was cancelled."""
+
+    def __init__(self, task: "Task") -> None:
+        super().__init__(f"task {task.id} ({task.name}) was cancelled")
+        self.task = task
+
+    def __reduce__(self) -> tuple[type["TaskCancelled"], tuple["Task"]]:
+        return type(self), (self.task,)
+
+
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    """Return "; did you mean 'x'?" for the nearest choice, or "" if none is near."""
+    near = difflib.get_close_matches(word[:200], list(choices), n=1)
+    return f"; did you mean {near[0]!r}?" if near else ""

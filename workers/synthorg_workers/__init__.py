@@ -1,0 +1,1 @@
+"""SynthOrg workers: the supervisor, its processes and the `worker` commands."""
