@@ -136,7 +136,11 @@ class BrokerConnection:
                     log.info("connected to the broker", client=self._name)
                 self._quiet = False
                 self._tell(True)
-                await closed.wait()
+                # The client's close can fail on a reset socket before it calls back.
+                while client.is_connected:
+                    with contextlib.suppress(TimeoutError):
+                        async with asyncio.timeout(1):
+                            await closed.wait()
             finally:
                 self._client = None
                 self._connected.clear()
@@ -162,6 +166,9 @@ class BrokerConnection:
                     url,
                     name=self._name,
                     allow_reconnect=False,
+                    # Even so, it tries a refused address again, by default for two minutes.
+                    max_reconnect_attempts=1,
+                    reconnect_time_wait=0,
                     pending_size=0,
                     ping_interval=2,
                     max_outstanding_pings=5,
@@ -181,7 +188,9 @@ class BrokerConnection:
                     await client.flush()
         except BaseException as error:
             await _close(client)
-            if isinstance(error, Exception):
+            if isinstance(error, nats.errors.NoServersError):
+                self._note_outage(where + "nothing answers there")
+            elif isinstance(error, Exception):
                 self._note_outage(where + (str(error) or type(error).__name__))
             raise
         return client, closed
