@@ -1,0 +1,1 @@
+"""The TaskEngine: the one writer, its mutations, its observers and its maintenance passes."""

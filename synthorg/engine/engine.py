@@ -1,0 +1,130 @@
+"""The TaskEngine: every change of a task goes through it, and is on disk before it is answered."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Sequence
+from types import TracebackType
+from typing import Self, TypeVar
+
+from synthorg.config import Settings
+from synthorg.config.loading import load_rules
+from synthorg.config.routing import RoutingRules
+from synthorg.engine import workers
+from synthorg.engine.batch import Mutation
+from synthorg.engine.creation import Accepted, CreateTasks
+from synthorg.engine.edits import CancelTask, DeleteTask, UpdateTask
+from synthorg.engine.maintenance import Maintenance
+from synthorg.engine.memory import Clock, Memory
+from synthorg.engine.observers import Commit, Mailbox, Observer
+from synthorg.engine.reads import Reads
+from synthorg.engine.transitions import ApplyTransitions
+from synthorg.engine.writer import Writer
+from synthorg.routing.backlog import Strand
+from synthorg.store import tasks
+from synthorg.store.database import Database
+from synthorg.tasks.protocol import Announcement, Answer, Heartbeat, Report, Standing, Transition
+from synthorg.tasks.submission import Checked, OptionChange
+
+T = TypeVar("T")
+
+
+class TaskEngine:
+    """Use it with `async with`. Leaving answers every mutation that was already waiting."""
+
+    def __init__(self, database: Database, settings: Settings, clock: Clock = time.time) -> None:
+        self.database = database
+        self.memory = Memory(settings, load_rules(settings.routing), clock)
+        self.writer = Writer(database, self.memory, self._announce)
+        self.reads = Reads(database, self.memory)
+        self.maintenance = Maintenance(self)
+        self._mailboxes: list[Mailbox] = []
+
+    async def __aenter__(self) -> Self:
+        await self.database.open()
+        try:
+            await self.memory.restore(self.database)
+        except BaseException:
+            await self.database.close()
+            raise
+        self._writing = asyncio.create_task(self.writer.run(), name="writer")
+        self.register_observer(self.reads.on_commit)
+        return self
+
+    async def __aexit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
+    ) -> None:
+        self.writer.close()
+        try:
+            await self._writing
+        finally:
+            await asyncio.gather(*(mailbox.close(patience=1) for mailbox in self._mailboxes))
+            await self.database.close()
+
+    async def watch(self) -> None:
+        """Raise if the writer dies, so that its process can stop rather than hang."""
+        await asyncio.shield(self._writing)
+
+    def register_observer(self, observer: Observer) -> None:
+        """Call `observer`, plain or async, with each commit in order.
+
+        It runs in a task of its own: it cannot hold up the writer, and its errors are logged.
+        """
+        self._mailboxes.append(Mailbox(observer))
+
+    def stir(self) -> None:
+        """Wake the observers for a change that needed no commit, such as a worker's leaving."""
+        self._announce(Commit())
+
+    def apply(self, mutation: Mutation[T]) -> Awaitable[T]:
+        """Queue a mutation, or raise `Unavailable` if the queue is full."""
+        return self.writer.enqueue(mutation)
+
+    async def create(self, submission: Checked) -> Accepted:
+        return (await self.apply(CreateTasks([submission])))[0]
+
+    async def create_many(self, submissions: Sequence[Checked]) -> list[Accepted]:
+        return await self.apply(CreateTasks(submissions, in_batch=True))
+
+    async def update(self, task_id: str, change: OptionChange) -> None:
+        await self.apply(UpdateTask(task_id, change))
+
+    async def transition(
+        self, transitions: Sequence[Transition], reports: Sequence[Report] = ()
+    ) -> list[Answer]:
+        return await self.apply(ApplyTransitions(transitions, reports))
+
+    async def cancel(self, task_id: str, expected_version: int | None = None) -> None:
+        await self.apply(CancelTask(task_id, expected_version))
+
+    async def delete(self, task_id: str, expected_version: int | None = None) -> None:
+        await self.apply(DeleteTask(task_id, expected_version))
+
+    async def announce(self, worker_id: str, announcement: Announcement) -> Standing:
+        await self.apply(workers.Announce(worker_id, announcement))
+        return self.heartbeat(worker_id, Heartbeat())
+
+    def heartbeat(self, worker_id: str, beat: Heartbeat) -> Standing:
+        member = self.memory.fleet.members.get(worker_id)
+        if member is not None and member.accepting != beat.accepting:
+            self.stir()
+        return workers.hear(self.memory, worker_id, beat)
+
+    def set_rules(self, rules: RoutingRules) -> None:
+        self.memory.set_rules(rules)
+        self.stir()
+
+    async def read_backlog(self, wanted: Sequence[tuple[Strand, int]]) -> None:
+        """Extend the look-ahead of these strands, between two batches."""
+        window = self.memory.window
+        async with self.writer.lock:
+            reads = [(strand.key, int(strand.known_to), rows) for strand, rows in wanted]
+            found = await self.database.write(tasks.ready_entries, reads)
+            for (strand, rows), entries in zip(wanted, found, strict=True):
+                window.extend(strand, entries, rows)
+
+    def _announce(self, commit: Commit) -> None:
+        for mailbox in self._mailboxes:
+            mailbox.post(commit)

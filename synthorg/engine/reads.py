@@ -1,0 +1,166 @@
+"""Reads. They go straight to the store, and never wait behind the mutation queue."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from msgspec import Raw
+
+from synthorg.engine.batch import unknown_task
+from synthorg.engine.dead_letters import unknown_letter
+from synthorg.engine.memory import Memory
+from synthorg.engine.observers import Commit
+from synthorg.engine.presenting import event_view, letter_view, task_view
+from synthorg.store import graph, letters, listing, tasks
+from synthorg.store.database import Database
+from synthorg.store.letters import LetterFilter
+from synthorg.store.listing import NO_CURSOR, TaskFilter
+from synthorg.tasks import views
+from synthorg.tasks.protocol import Step
+from synthorg.tasks.record import FINAL, STATUSES, TaskRecord
+from synthorg.tasks.views import DeadLetter, Event, Outcome, Page, Task
+
+_PARTS_A_PAGE = 5000
+
+
+def _next_cursor(wanted: Sequence[int], limit: int, shown: Sequence[int]) -> str | None:
+    """`wanted` was asked for with one to spare; `shown` may have ended early for its size."""
+    last = shown[-1] if shown else wanted[:limit][-1] if wanted else 0
+    return str(last) if wanted and wanted[-1] < last else None
+
+
+class Reads:
+    def __init__(self, database: Database, memory: Memory) -> None:
+        self._database = database
+        self._memory = memory
+        self._waiters: dict[str, set[asyncio.Event]] = {}
+        self._stopping = False
+
+    def on_commit(self, commit: Commit) -> None:
+        if commit.missed:
+            self._wake(list(self._waiters))
+        elif self._waiters:
+            self._wake(
+                [
+                    task.id
+                    for old, new in commit.changes
+                    if (task := new or old) and (new is None or new.status in FINAL)
+                ]
+            )
+
+    def stop_waiting(self) -> None:
+        """Answer every long poll now, and later ones at once."""
+        self._stopping = True
+        self._wake(list(self._waiters))
+
+    async def task(self, task_id: str, wait: float = 0) -> Task:
+        """Return a task as soon as it is final, or when `wait` seconds are over."""
+        deadline = time.monotonic() + wait
+        while True:
+            with self._watching(task_id) as changed:
+                whole = await self._database.read(listing.whole_task, task_id)
+                if whole is None:
+                    raise unknown_task(task_id)
+                left = deadline - time.monotonic()
+                if whole.record.status in FINAL or left <= 0 or self._stopping:
+                    return task_view(self._memory, *whole)
+                # Its arguments may be large, and are not held on to while it waits.
+                del whole
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(left):
+                        await changed.wait()
+
+    async def outcomes(self, ids: list[str], wait: float = 0) -> list[Outcome]:
+        """Return the status and result of these tasks in order, once the first is final."""
+        if ids and wait:
+            await self.task(ids[0], wait)
+        rows = await self._database.read(listing.outcomes, ids)
+        return [Outcome(each, status, result and Raw(result)) for each, status, result in rows]
+
+    async def tasks(self, wanted: TaskFilter, limit: int, cursor: int | None) -> Page[Task]:
+        before = NO_CURSOR if cursor is None else cursor
+        if wanted.tenant or wanted.parent_id or not any(wanted):
+            seqs = await self._database.scan(listing.newest_matching, wanted, before, limit + 1)
+        else:
+            seqs = await self._database.read(listing.newest_in_groups, wanted, before, limit + 1)
+        found = await self._database.read(listing.whole_tasks, seqs[:limit])
+        items = [task_view(self._memory, *whole) for whole in found]
+        return Page(items, _next_cursor(seqs, limit, [whole.record.seq for whole in found]))
+
+    async def events(self, task_id: str, limit: int, cursor: int | None) -> Page[Event]:
+        task, before = await self._record(task_id), NO_CURSOR if cursor is None else cursor
+        events = await self._database.read(listing.history, task.seq, before, limit + 1)
+        ids = [event.id for event in events]
+        items = [event_view(task_id, event) for event in events[:limit]]
+        return Page(items, _next_cursor(ids, limit, ids[:limit]))
+
+    async def steps(self, task_id: str, cursor: int | None) -> Page[Step]:
+        task, start = await self._record(task_id), cursor or 0
+        rows = await self._database.read(graph.steps, task.seq, start, _PARTS_A_PAGE)
+        end = start + len(rows)
+        items = [Step(name, Raw(result)) for name, result in rows]
+        return Page(items, str(end) if rows and end < task.steps else None)
+
+    async def dependency_results(self, task_id: str, cursor: int | None) -> Page[Any]:
+        task, start = await self._record(task_id), cursor or 0
+        rows = await self._database.read(graph.dependency_results, task.seq, start, _PARTS_A_PAGE)
+        end = start + len(rows)
+        more = await self._database.read(graph.dependency_results, task.seq, end, 1)
+        return Page([result and Raw(result) for result in rows], str(end) if more else None)
+
+    async def stats(self) -> views.Stats:
+        counts = dict.fromkeys(STATUSES, 0)
+        for status, _queue, count in await self._database.read(listing.counts):
+            counts[status] += count
+        return views.Stats(counts)
+
+    async def dead_letters(
+        self, wanted: LetterFilter, limit: int, cursor: int | None
+    ) -> Page[DeadLetter]:
+        before = NO_CURSOR if cursor is None else cursor
+        seqs = await self._database.scan(
+            letters.matching, wanted, 0, before, limit + 1, newest=True
+        )
+        found = await self._database.read(letters.whole, seqs[:limit])
+        shown = [whole.letter.seq for whole in found]
+        return Page([letter_view(whole) for whole in found], _next_cursor(seqs, limit, shown))
+
+    async def dead_letter(self, letter_id: str) -> DeadLetter:
+        seqs = await self._database.read(letters.find, [letter_id])
+        for whole in await self._database.read(letters.whole, seqs[-1:]):
+            return letter_view(whole)
+        raise unknown_letter(letter_id)
+
+    async def count_dead_letters(self, wanted: LetterFilter) -> views.DeadLetterCount:
+        causes = [views.Cause(*row) for row in await self._database.scan(letters.causes, wanted)]
+        return views.DeadLetterCount(sum(cause.count for cause in causes), causes)
+
+    async def replays(self, limit: int, cursor: int | None) -> Page[views.Replay]:
+        before = NO_CURSOR if cursor is None else cursor
+        found = await self._database.read(letters.replays, before, limit + 1)
+        seqs = [each.seq for each in found]
+        items = [views.Replay(*each[1:6], views.moment(each.created_at)) for each in found[:limit]]
+        return Page(items, _next_cursor(seqs, limit, seqs[:limit]))
+
+    async def _record(self, task_id: str) -> TaskRecord:
+        for task in await self._database.read(tasks.by_id, [task_id]):
+            return task
+        raise unknown_task(task_id)
+
+    @contextlib.contextmanager
+    def _watching(self, task_id: str) -> Iterator[asyncio.Event]:
+        changed = asyncio.Event()
+        self._waiters.setdefault(task_id, set()).add(changed)
+        try:
+            yield changed
+        finally:
+            self._waiters[task_id].discard(changed)
+            if not self._waiters[task_id]:
+                del self._waiters[task_id]
+
+    def _wake(self, ids: Sequence[str]) -> None:
+        for task_id in ids:
+            for changed in self._waiters.get(task_id, ()):
+                changed.set()

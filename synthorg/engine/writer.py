@@ -1,0 +1,167 @@
+"""The single writer: take all that is waiting, apply it in order, commit once, then answer."""
+
+import asyncio
+import contextlib
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from synthorg.engine.batch import Batch, Mutation
+from synthorg.engine.memory import Memory
+from synthorg.engine.observers import Commit
+from synthorg.errors import SynthOrgError, Unavailable
+from synthorg.logs import get_logger
+from synthorg.store import changes
+from synthorg.store.database import Database
+from synthorg.tasks.values import MIB
+
+log = get_logger(__name__)
+
+T = TypeVar("T")
+
+_BATCH_WEIGHT = 5000
+_WAITING_WEIGHT = 100_000
+_WAITING_BYTES = 256 * MIB
+
+
+@dataclass(slots=True)
+class _Request:
+    mutation: Mutation[Any]
+    future: asyncio.Future[Any]
+
+    def settle(self, outcome: object) -> None:
+        if self.future.done():
+            return
+        if isinstance(outcome, Exception):
+            self.future.set_exception(outcome)
+        else:
+            self.future.set_result(outcome)
+
+
+class Writer:
+    def __init__(
+        self, database: Database, memory: Memory, announce: Callable[[Commit], None]
+    ) -> None:
+        self._database = database
+        self._memory = memory
+        self._announce = announce
+        self._capacity = memory.settings.server.max_pending_mutations
+        self._waiting: deque[_Request] = deque()
+        self._weight = self._size = 0
+        self._wake = asyncio.Event()
+        self._closed = False
+        #: Held for a whole batch. Whoever holds it sees memory and SQL agree.
+        self.lock = asyncio.Lock()
+        #: Why the last batch could not be committed, until one is.
+        self.trouble: str | None = None
+
+    @property
+    def depth(self) -> int:
+        return len(self._waiting)
+
+    def enqueue(self, mutation: Mutation[T]) -> asyncio.Future[T]:
+        if self._closed:
+            raise Unavailable("the server is stopping", code="stopping")
+        share = 1 if mutation.is_new_work else 2
+        if (
+            len(self._waiting) >= self._capacity * share
+            or self._weight >= _WAITING_WEIGHT * share
+            or self._size >= _WAITING_BYTES * share
+        ):
+            raise Unavailable("the mutation queue is full; try again shortly", code="queue_full")
+        request = _Request(mutation, asyncio.get_running_loop().create_future())
+        self._waiting.append(request)
+        self._weight += mutation.weight
+        self._size += mutation.size
+        self._wake.set()
+        return request.future
+
+    def close(self) -> None:
+        """Refuse new mutations. `run` returns when those that are waiting are answered."""
+        self._closed = True
+        self._wake.set()
+
+    async def run(self) -> None:
+        while self._waiting or not self._closed:
+            if not self._waiting:
+                self._wake.clear()
+                await self._wake.wait()
+                continue
+            async with self.lock:
+                await self._process(self._take())
+            # Let the callers answer before the next batch takes the loop.
+            await asyncio.sleep(0)
+
+    def _take(self) -> list[_Request]:
+        taken, weight = [], 0
+        while self._waiting and weight < _BATCH_WEIGHT:
+            request = self._waiting.popleft()
+            taken.append(request)
+            weight += request.mutation.weight
+            self._size -= request.mutation.size
+        self._weight -= weight
+        return taken
+
+    async def _process(self, requests: list[_Request]) -> None:
+        batch = None
+        try:
+            batch = await self._begin()
+            outcomes = await self._apply(batch, requests)
+            counters = await batch.finish()
+            await self._database.commit()
+        except Exception as error:
+            with contextlib.suppress(Unavailable):
+                await self._database.rollback()
+            for undo in batch.undo if batch else ():
+                undo()
+            await self._contain(requests, error)
+            return
+        if self.trouble is not None and batch.edits:
+            log.info("the database works again")
+            self.trouble = None
+        committed = batch.changes()
+        self._memory.counters = counters
+        self._memory.absorb(committed, batch.now)
+        for callback in batch.callbacks:
+            callback()
+        for request, outcome in zip(requests, outcomes, strict=True):
+            request.settle(outcome)
+        self._announce(Commit(committed, batch.events, batch.letters, batch.has_notices))
+
+    async def _begin(self) -> Batch:
+        await self._database.begin()
+        # A commit that reported failure may have happened all the same.
+        if self.trouble and await self._database.write(changes.counters) != self._memory.counters:
+            await self._memory.restore(self._database)
+            self._announce(Commit(missed=True))
+        return Batch(self._database, self._memory)
+
+    @staticmethod
+    async def _apply(batch: Batch, requests: list[_Request]) -> list[object]:
+        await batch.load(each for request in requests for each in request.mutation.task_ids())
+        outcomes: list[object] = []
+        for request in requests:
+            edits = batch.edits
+            try:
+                outcomes.append(await request.mutation.apply(batch))
+            except SynthOrgError as error:
+                if isinstance(error, Unavailable) or batch.edits != edits:
+                    raise
+                outcomes.append(error)
+        return outcomes
+
+    async def _contain(self, requests: list[_Request], error: Exception) -> None:
+        """Fail the whole batch if the database is at fault, and otherwise only the culprit."""
+        if isinstance(error, Unavailable):
+            if self.trouble is None:
+                log.error("cannot commit; requests get 503 until it passes", cause=str(error))
+            self.trouble = str(error)
+            for request in requests:
+                request.settle(Unavailable(str(error), code=error.code))
+        elif len(requests) == 1:
+            requests[0].settle(error)
+        else:
+            half = len(requests) // 2
+            await self._process(requests[:half])
+            await self._process(requests[half:])

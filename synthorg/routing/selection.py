@@ -1,0 +1,115 @@
+"""Decide which tasks enter the window now."""
+
+import math
+from collections.abc import Container
+from dataclasses import dataclass, field
+
+from synthorg.routing.backlog import Strand
+from synthorg.routing.fleet import Fleet, Pool
+from synthorg.routing.leases import Leases
+from synthorg.routing.limits import Gate, Limits, Load
+from synthorg.routing.window import Offer, Window
+from synthorg.tasks.names import Lane
+
+
+@dataclass
+class Selection:
+    offers: list[Offer] = field(default_factory=list)
+    #: Strands to read from SQL before selecting again, with how many rows of each.
+    to_read: list[tuple[Strand, int]] = field(default_factory=list)
+    #: Seconds until a bucket that is in the way has room.
+    again_in: float = math.inf
+
+
+class Selector:
+    def __init__(
+        self, window: Window, fleet: Fleet, leases: Leases, limits: Limits, paused: Container[str]
+    ) -> None:
+        self._window = window
+        self._fleet = fleet
+        self._leases = leases
+        self._limits = limits
+        self._paused = paused
+        self._served: dict[Lane, int] = {}
+        self._turn = 0
+
+    def select(self, now: float) -> Selection:
+        for lane, window in self._window.lanes.items():
+            if window.offered:
+                self._window.withdraw_except(lane, self._runnable(lane))
+        selection = Selection()
+        # Lanes that share a limit take turns, and the one whose turn it is keeps the others out
+        # while it waits: otherwise small tasks would starve one with a large estimate of tokens.
+        taken: set[Gate] = set()
+        self._served = {lane: self._served.get(lane, 0) for lane in self._window.backlog.lanes()}
+        turns = [
+            (lane, pool)
+            for lane in sorted(self._served, key=self._served.__getitem__)
+            if lane[0] not in self._paused
+            for pool in self._fleet.pools(lane)
+        ]
+        while turns:
+            turns = [turn for turn in turns if self._fill(*turn, taken, selection, now)]
+        return selection
+
+    def load(self, gate: Gate) -> Load:
+        """A message that no slot is free for holds no room: the claim checks again anyway."""
+        offered = tokens = 0
+        for lane, window in self._window.lanes.items():
+            if window.offered and gate.covers(lane) and self._has_free_slot(lane):
+                offered += len(window.offered)
+                tokens += window.tokens
+        return Load(self._leases.counts.under(gate.covers), offered, tokens)
+
+    def overdue(self, now: float, patience: float) -> list[Offer]:
+        """Return the messages that went unclaimed for `patience` while slots were free."""
+        late = []
+        for lane, window in self._window.lanes.items():
+            for pool in self._fleet.pools(lane) if window.offered else ():
+                busy = not pool.free_slots(self._leases.counts)
+                for offer in window.offered.values():
+                    if offer.key.name not in pool.names:
+                        continue
+                    if busy or offer.claim_by == math.inf:
+                        offer.claim_by = now + patience
+                    elif offer.claim_by <= now:
+                        late.append(offer)
+        return late
+
+    def _fill(
+        self, lane: Lane, pool: Pool, taken: set[Gate], selection: Selection, now: float
+    ) -> bool:
+        """Offer a pool's tasks, or one of them if it is limited. Say whether to come back."""
+        backlog, window = self._window.backlog, self._window.lane(lane)
+        # A limit that sheds is left to the claim, which fails the tasks that are over it.
+        gates = [gate for gate in self._limits.gates(lane) if not gate.sheds]
+        if not taken.isdisjoint(gates):
+            return False
+        size = pool.free_slots(self._leases.counts) if gates else window.size(pool.slots, now)
+        room = size - sum(count for name, count in window.by_name.items() if name in pool.names)
+        for _ in range(room):
+            strand = backlog.first(lane, pool.names)
+            if strand is None:
+                break
+            if not strand.entries:
+                strands, rows = backlog.to_read(strand, pool.names)
+                selection.to_read += [(each, rows) for each in strands]
+                taken.update(gates)
+                break
+            if block := self._limits.block(gates, self.load, strand.entries[0].tokens, now):
+                selection.again_in = min(selection.again_in, block.seconds)
+                taken.add(block.gate)
+                break
+            selection.offers.append(self._window.offer(strand))
+            if gates:
+                self._turn += 1
+                self._served[lane] = self._turn
+                return True
+        return False
+
+    def _runnable(self, lane: Lane) -> set[str]:
+        pools = [] if lane[0] in self._paused else self._fleet.pools(lane)
+        return pools[0].names if len(pools) == 1 else {n for pool in pools for n in pool.names}
+
+    def _has_free_slot(self, lane: Lane) -> bool:
+        return any(pool.free_slots(self._leases.counts) for pool in self._fleet.pools(lane))

@@ -1,0 +1,1 @@
+"""SQL, which holds the truth. Operations are plain functions over a `Sql` connection."""

@@ -1,0 +1,156 @@
+"""Reads for people and producers: tasks, their history and their counts."""
+
+import heapq
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple, TypeVar
+
+from synthorg.store.database import Row, Sql, where
+from synthorg.store.tasks import INPUT_COLUMNS, TASK_COLUMNS
+from synthorg.tasks.record import EventRecord, Status, TaskInput, TaskRecord
+from synthorg.tasks.values import MIB
+
+R = TypeVar("R", bound=Row)
+
+#: A page ends early once it holds this much, so that large values cannot exhaust memory.
+PAGE_BYTES = 16 * MIB
+NO_CURSOR = 2**62
+
+_TASK_WIDTH = len(TaskRecord.__struct_fields__)
+_EVENT_COLUMNS = ", ".join(f"e.{name}" for name in EventRecord.__struct_fields__)
+
+
+class WholeTask(NamedTuple):
+    record: TaskRecord
+    input: TaskInput
+    result: str | None
+
+
+class TaskFilter(NamedTuple):
+    status: Status | None = None
+    queue: str | None = None
+    name: str | None = None
+    tenant: str | None = None
+    parent_id: str | None = None
+
+
+def up_to_a_page(rows: Iterable[R]) -> Iterator[R]:
+    size = 0
+    for row in rows:
+        yield row
+        size += sum(len(value) for value in row if type(value) in (str, bytes))
+        if size > PAGE_BYTES:
+            return
+
+
+def whole_tasks(sql: Sql, seqs: list[int]) -> list[WholeTask]:
+    """Return these tasks, newest first, or as many of them as make a page."""
+    return _whole(sql, "t.seq IN ?? ORDER BY t.seq DESC", seqs)
+
+
+def whole_task(sql: Sql, task_id: str) -> WholeTask | None:
+    return next(iter(_whole(sql, "t.id = ?", task_id)), None)
+
+
+def _whole(sql: Sql, condition: str, value: object) -> list[WholeTask]:
+    rows = sql.rows(
+        f"SELECT {TASK_COLUMNS}, {INPUT_COLUMNS}, r.result FROM tasks t"
+        " JOIN task_inputs i ON i.seq = t.seq LEFT JOIN task_results r ON r.seq = t.seq"
+        f" WHERE {condition}",
+        value,
+    )
+    return [
+        WholeTask(TaskRecord(*row[:_TASK_WIDTH]), TaskInput(*row[_TASK_WIDTH:-1]), row[-1])
+        for row in up_to_a_page(rows)
+    ]
+
+
+def outcomes(sql: Sql, ids: list[str]) -> list[tuple[str, Status | None, str | None]]:
+    """Return the id, status and result of each task in order, for as many as make a page."""
+    known = {
+        task_id: (seq, status)
+        for task_id, seq, status in sql.rows(
+            "SELECT id, seq, status FROM tasks WHERE id IN ??", ids
+        )
+    }
+
+    def each() -> Iterator[tuple[str, Status | None, str | None]]:
+        for task_id in ids:
+            seq, status = known.get(task_id, (0, None))
+            result = None
+            if status == "completed":
+                ((result,),) = sql.rows("SELECT result FROM task_results WHERE seq = ?", seq)
+            yield task_id, status, result
+
+    return list(up_to_a_page(each()))
+
+
+def newest_in_groups(sql: Sql, wanted: TaskFilter, before: int, limit: int) -> list[int]:
+    """Find tasks by status, queue and name, by merging the newest of each group that matches."""
+    condition, values = where(_group_conditions(wanted))
+    found: list[int] = []
+    for group in list(
+        sql.rows(f"SELECT status, queue, name FROM task_counts WHERE {condition}", *values)
+    ):
+        newest = sql.column(
+            "SELECT seq AS found FROM tasks WHERE status = ? AND queue = ? AND name = ?"
+            " AND seq < ? AND seq > ? ORDER BY seq DESC LIMIT ?",
+            *group,
+            before,
+            found[-1] if len(found) == limit else 0,
+            limit,
+        )
+        found = heapq.nlargest(limit, found + newest)
+    return found
+
+
+def newest_matching(sql: Sql, wanted: TaskFilter, before: int, limit: int) -> list[int]:
+    """Find tasks by any filter. This may read every task of a tenant."""
+    condition, values = where(
+        _group_conditions(wanted)
+        | {"tenant = ? AND tenant <> ''": wanted.tenant, "parent_id = ?": wanted.parent_id}
+    )
+    found = sql.column(
+        f"SELECT seq AS found FROM tasks WHERE {condition} AND seq < ? ORDER BY seq DESC LIMIT ?",
+        *values,
+        before,
+        limit,
+    )
+    return sorted(found, reverse=True)
+
+
+def _group_conditions(wanted: TaskFilter) -> dict[str, object]:
+    return {"status = ?": wanted.status, "queue = ?": wanted.queue, "name = ?": wanted.name}
+
+
+def history(sql: Sql, task_seq: int, before: int, limit: int) -> list[EventRecord]:
+    rows = sql.rows(
+        f"SELECT {_EVENT_COLUMNS} FROM events e WHERE task_seq = ? AND id < ?"
+        " ORDER BY id DESC LIMIT ?",
+        task_seq,
+        before,
+        limit,
+    )
+    return [EventRecord(*row) for row in rows]
+
+
+def counts(sql: Sql) -> list[tuple[Status, str, int]]:
+    """Return the number of tasks for each status and queue."""
+    rows = sql.rows("SELECT status, queue, SUM(count) FROM task_counts GROUP BY status, queue")
+    return [(status, queue, int(count)) for status, queue, count in rows]
+
+
+def queued_since(sql: Sql) -> dict[str, float]:
+    """Return, for each queue, when the first of its queued tasks could have started."""
+    since: dict[str, float] = {}
+    for queue, name in list(
+        sql.rows("SELECT queue, name FROM task_counts WHERE status = 'queued'")
+    ):
+        for created_at, run_at in sql.rows(
+            "SELECT created_at, run_at FROM tasks WHERE status = 'queued' AND queue = ?"
+            " AND name = ? ORDER BY seq LIMIT 1",
+            queue,
+            name,
+        ):
+            moment = max(created_at, run_at or 0)
+            since[queue] = min(moment, since.get(queue, moment))
+    return since

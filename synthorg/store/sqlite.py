@@ -1,0 +1,199 @@
+"""SQLite, in WAL mode with a full fsync at every commit.
+
+Short statements run on the event loop, and only commits and scans on threads. `sqlite3` gives up
+the GIL for every row, so on a thread beside a busy loop the same statements take a hundred times
+as long.
+"""
+
+import asyncio
+import contextlib
+import functools
+import os
+import sqlite3
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from synthorg.errors import StartupError, Unavailable
+from synthorg.store import migrations
+from synthorg.store.database import Operation, P, Row, T
+
+_LOCK_PATIENCE = 2.0
+
+
+@functools.lru_cache(maxsize=512)
+def _translate(statement: str) -> str:
+    return statement.replace("IN ??", "IN (SELECT value FROM json_each(?))")
+
+
+def _bind(values: Sequence[object]) -> list[object]:
+    return [msgspec.json.encode(v).decode() if isinstance(v, list) else v for v in values]
+
+
+class _Connection:
+    def __init__(self, raw: sqlite3.Connection) -> None:
+        self.raw = raw
+
+    def rows(self, statement: str, *values: object) -> Iterator[Row]:
+        return self.raw.execute(_translate(statement), _bind(values))
+
+    def column(self, statement: str, *values: object) -> list[Any]:
+        # One row, so that a thread takes the GIL back once rather than for every value.
+        ((text,),) = self.rows(f"SELECT json_group_array(found) FROM ({statement})", *values)
+        return msgspec.json.decode(text, type=list)
+
+    def execute(self, statement: str, *values: object) -> int:
+        return self.raw.execute(_translate(statement), _bind(values)).rowcount
+
+    def execute_many(self, statement: str, rows: Iterable[Sequence[object]]) -> None:
+        self.raw.executemany(statement, rows)
+
+
+@contextlib.contextmanager
+def _passing_trouble() -> Iterator[None]:
+    try:
+        yield
+    except (sqlite3.IntegrityError, sqlite3.DataError, sqlite3.ProgrammingError):
+        raise
+    except sqlite3.DatabaseError as error:
+        raise Unavailable(f"the database failed: {error}", code="store_unavailable") from error
+
+
+class SqliteDatabase:
+    """A database in the file `path`, or in memory if that is None."""
+
+    def __init__(self, path: Path | None) -> None:
+        self.path = path
+        self._committer = ThreadPoolExecutor(1, "commit")
+        self._scanner = ThreadPoolExecutor(1, "scan")
+        self._changes_at_begin = 0
+        self._connections: list[_Connection] = []
+
+    async def open(self) -> None:
+        try:
+            if self.path is not None:
+                # SQLite gives its side files the mode of this one.
+                if not self.path.exists():
+                    self.path.touch(0o600)
+                self._refuse_if_newer(self.path)
+            self._writer = self._reader = self._searcher = self._connect()
+            self._writer.raw.execute("PRAGMA journal_mode = WAL")
+            if migrations.is_behind(_revision(self._writer.raw), str(self.path)):
+                migrations.upgrade_sqlite(self._writer.raw)
+            if self.path is not None:
+                self._reader, self._searcher = self._connect(), self._connect()
+            # The loop must never sleep in SQLite's wait for a lock.
+            self._writer.raw.execute("PRAGMA busy_timeout = 0")
+        except (sqlite3.Error, OSError) as error:
+            await self.close()
+            raise StartupError(f"cannot open the database {self.path}: {error}") from None
+
+    async def close(self) -> None:
+        self._committer.shutdown()
+        self._scanner.shutdown()
+        while self._connections:
+            self._connections.pop().raw.close()
+
+    async def begin(self) -> None:
+        deadline = time.monotonic() + _LOCK_PATIENCE
+        with _passing_trouble():
+            while True:
+                try:
+                    self._writer.raw.execute("BEGIN IMMEDIATE")
+                    break
+                except sqlite3.OperationalError as error:
+                    busy = error.sqlite_errorcode & 0xFF == sqlite3.SQLITE_BUSY
+                    if not busy or time.monotonic() > deadline:
+                        raise
+                await asyncio.sleep(0.01)
+        self._changes_at_begin = self._writer.raw.total_changes
+
+    async def write(self, operation: Operation[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        with _passing_trouble():
+            return operation(self._writer, *args, **kwargs)
+
+    async def commit(self) -> None:
+        raw = self._writer.raw
+        with _passing_trouble():
+            if self.path is None or raw.total_changes == self._changes_at_begin:
+                raw.commit()
+            else:
+                await asyncio.get_running_loop().run_in_executor(self._committer, raw.commit)
+
+    async def rollback(self) -> None:
+        with _passing_trouble():
+            self._writer.raw.rollback()
+
+    async def read(self, operation: Operation[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        with _passing_trouble():
+            if self._reader is self._writer:
+                return operation(self._reader, *args, **kwargs)
+            self._reader.raw.execute("BEGIN")
+            try:
+                return operation(self._reader, *args, **kwargs)
+            finally:
+                self._reader.raw.rollback()
+
+    async def scan(self, operation: Operation[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        if self.path is None:
+            return await self.read(operation, *args, **kwargs)
+        call = functools.partial(operation, self._searcher, *args, **kwargs)
+        with _passing_trouble():
+            return await asyncio.get_running_loop().run_in_executor(self._scanner, call)
+
+    def _connect(self) -> _Connection:
+        raw = sqlite3.connect(
+            self.path or ":memory:",
+            timeout=_LOCK_PATIENCE,
+            isolation_level=None,
+            check_same_thread=False,
+            cached_statements=256,
+        )
+        self._connections.append(_Connection(raw))
+        for pragma in (
+            "synchronous = FULL",
+            "fullfsync = ON",  # on macOS, a plain fsync leaves the data in the drive's cache
+            "cache_size = -8192",
+            "wal_autocheckpoint = 4000",
+            "journal_size_limit = 67108864",
+        ):
+            raw.execute(f"PRAGMA {pragma}")
+        return self._connections[-1]
+
+    @staticmethod
+    def _refuse_if_newer(path: Path) -> None:
+        # Read-only, since merely closing a writable connection folds the log into the file.
+        with contextlib.closing(_read_only(path)) as raw:
+            migrations.is_behind(_revision(raw), str(path))
+
+
+def _read_only(path: Path) -> sqlite3.Connection:
+    return sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)
+
+
+def _revision(raw: sqlite3.Connection) -> str | None:
+    if not raw.execute("SELECT 1 FROM sqlite_master WHERE name = 'alembic_version'").fetchall():
+        return None
+    found = raw.execute("SELECT version_num FROM alembic_version").fetchall()
+    return str(found[0][0]) if found else None
+
+
+def back_up(source: Path, target: Path) -> None:
+    """Copy one consistent moment of a database, which may be in use, to a new file."""
+    partial = target.with_name(f"{target.name}.{os.getpid()}.partial")
+    try:
+        partial.touch(0o600)
+        with (
+            contextlib.closing(_read_only(source)) as live,
+            contextlib.closing(sqlite3.connect(partial)) as copy,
+        ):
+            live.backup(copy)
+            copy.execute("PRAGMA journal_mode = DELETE")
+        partial.replace(target)
+    except (sqlite3.Error, OSError) as error:
+        partial.unlink(missing_ok=True)
+        raise Unavailable(f"cannot back up {source} to {target}: {error}") from None

@@ -1,0 +1,169 @@
+"""What a producer sends, and the checks that every way of submitting goes through."""
+
+import hashlib
+from datetime import datetime
+from typing import Annotated, Any, Literal, get_args
+
+import msgspec
+from msgspec import Meta, Raw, Struct
+
+from synthorg.errors import RequestError, TooLarge
+from synthorg.tasks import values
+from synthorg.tasks.names import Id, Key, LaneName, Name
+from synthorg.tasks.values import check_value, invalid, json_field
+
+Priority = Literal["low", "normal", "high", "critical"]
+PRIORITIES: tuple[Priority, ...] = get_args(Priority)
+
+MAX_SECONDS = 100 * 365 * 86400
+MAX_DEPENDENCIES = 100_000
+_LATEST_TIME = 2e11
+
+Seconds = Annotated[float, Meta(ge=0, le=MAX_SECONDS)]
+Timeout = Annotated[float, Meta(gt=0, le=MAX_SECONDS)]
+Count = Annotated[int, Meta(ge=1, le=1_000_000)]
+Tokens = Annotated[int, Meta(ge=0, le=10**12)]
+Moment = Annotated[datetime, Meta(tz=True)]
+_TraceText = Annotated[str, Meta(max_length=512)]
+JsonArray = Annotated[Raw, Meta(extra_json_schema={"type": ["array", "null"]})]
+JsonObject = Annotated[Raw, Meta(extra_json_schema={"type": ["object", "null"]})]
+
+
+class Options(Struct, frozen=True, omit_defaults=True):
+    """The options that come from the request, else the handler, else the settings."""
+
+    queue: LaneName | None = None
+    tier: LaneName | None = None
+    priority: Priority | None = None
+    max_attempts: Count | None = None
+    timeout: Timeout | None = None
+    backoff: Seconds | None = None
+
+
+class Submission(Struct, forbid_unknown_fields=True):
+    """A task to run. Only `name` is needed."""
+
+    name: Name
+    args: JsonArray = json_field()
+    kwargs: JsonObject = json_field()
+    id: Id | None = None
+    queue: LaneName | None = None
+    tier: LaneName | None = None
+    priority: Priority | None = None
+    delay: Seconds | None = None
+    run_at: Moment | None = None
+    max_attempts: Count | None = None
+    timeout: Timeout | None = None
+    backoff: Seconds | None = None
+    idempotency_key: Key | None = None
+    concurrency_key: Key | None = None
+    concurrency_limit: Count | None = None
+    tenant: Key | None = None
+    tokens: Tokens | None = None
+    depends_on: Annotated[list[Id], Meta(max_length=MAX_DEPENDENCIES)] | None = None
+    parent_id: Id | None = None
+    metadata: JsonObject = json_field()
+    trace: Annotated[dict[_TraceText, _TraceText], Meta(max_length=4)] | None = None
+
+
+class Submissions(Struct, forbid_unknown_fields=True):
+    """Tasks that are accepted together or not at all."""
+
+    tasks: Annotated[list[Submission], Meta(max_length=values.MAX_BATCH)]
+
+
+class OptionChange(Struct, forbid_unknown_fields=True):
+    """New options for a task that is not running. What is left out stays as it is."""
+
+    priority: Priority | None = None
+    delay: Seconds | None = None
+    run_at: Moment | None = None
+    max_attempts: Count | None = None
+    timeout: Timeout | msgspec.UnsetType | None = msgspec.UNSET
+    backoff: Seconds | None = None
+    concurrency_limit: Count | None = None
+    tokens: Tokens | None = None
+    expected_version: int | None = None
+
+
+class Checked(Struct, frozen=True):
+    """A submission that can be stored. `digest` is equal for submissions of equal content."""
+
+    submission: Submission
+    args: str
+    kwargs: str
+    metadata: str
+    digest: bytes
+
+
+def start_time(request: Submission | OptionChange, now: float) -> float | None:
+    if request.run_at is not None:
+        return request.run_at.timestamp()
+    return None if request.delay is None else now + request.delay
+
+
+def check_time(request: Submission | OptionChange) -> None:
+    if request.run_at is not None:
+        if request.delay is not None:
+            raise invalid("delay", "give either delay or run_at, not both")
+        if not 0 <= request.run_at.timestamp() <= _LATEST_TIME:
+            raise invalid("run_at", "expected a time between the years 1970 and 8000")
+
+
+_sorted = msgspec.json.Encoder(order="sorted")
+
+
+def check(submission: Submission) -> Checked:
+    s = submission
+    check_time(s)
+    if (size := len(s.args) + len(s.kwargs)) > values.MAX_VALUE_BYTES + len("null"):
+        raise values.too_large(
+            "args" if len(s.args) > len(s.kwargs) else "kwargs", size, values.MAX_VALUE_BYTES
+        )
+    args_text, args = _container(s.args, "args", list, values.MAX_VALUE_BYTES)
+    kwargs_text, kwargs = _container(s.kwargs, "kwargs", dict, values.MAX_VALUE_BYTES)
+    metadata_text, metadata = _container(s.metadata, "metadata", dict, values.MAX_METADATA_BYTES)
+    # Stored digests are compared with new ones, so this recipe must never change: a new field
+    # goes at the end, and only when it is given. The engine adds `depends_on`.
+    content = (
+        (s.name, args, kwargs, metadata, s.tenant, s.idempotency_key, s.parent_id),
+        (s.queue, s.tier, s.priority, s.max_attempts, s.timeout, s.backoff, s.tokens),
+        (s.delay, s.run_at and s.run_at.timestamp(), s.concurrency_key, s.concurrency_limit),
+    )
+    digest = hashlib.blake2b(_sorted.encode(content), digest_size=8).digest()
+    return Checked(s, args_text, kwargs_text, metadata_text, digest)
+
+
+def _container(raw: Raw, field: str, kind: type, limit: int) -> tuple[str, Any]:
+    if len(raw) == 4 and bytes(raw) == b"null":
+        return "[]" if kind is list else "{}", kind()
+    # The list or object around the arguments is not one of their levels.
+    text, value = check_value(raw, field, limit=limit, depth=values.MAX_DEPTH + 1)
+    if type(value) is not kind:
+        raise invalid(field, f"expected {'an array' if kind is list else 'an object'}")
+    return text, value
+
+
+def parse_one(body: bytes | Raw) -> Checked:
+    return check(values.decode(body, Submission))
+
+
+class _Unparsed(Struct, forbid_unknown_fields=True):
+    tasks: list[Raw]
+
+
+def parse_many(body: bytes) -> list[Checked]:
+    # Counted before they are parsed, so that a million tiny tasks are refused cheaply.
+    entries = values.decode(body, _Unparsed).tasks
+    if len(entries) > values.MAX_BATCH:
+        raise TooLarge(
+            f"tasks: {len(entries):,} is over the limit of {values.MAX_BATCH:,} in one request",
+            field="tasks",
+        )
+    checked: list[Checked] = []
+    try:
+        for entry in entries:
+            checked.append(parse_one(entry))
+    except RequestError as error:
+        raise values.within(f"tasks[{len(checked)}]", error) from None
+    return checked

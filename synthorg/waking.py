@@ -1,0 +1,35 @@
+"""Sleeping until there is something to do."""
+
+import asyncio
+import math
+
+
+class Alarm:
+    """Wakes one waiter. A ring while nobody waits makes the next wait return at once."""
+
+    def __init__(self) -> None:
+        self._rung = False
+        self._waiter: asyncio.Future[None] | None = None
+
+    def ring(self) -> None:
+        self._rung = True
+        self._release()
+
+    async def wait(self, timeout: float = math.inf) -> None:
+        if not self._rung:
+            loop = asyncio.get_running_loop()
+            self._waiter = loop.create_future()
+            # uvloop's timers count whole milliseconds, and a shorter one would spin.
+            timer = (
+                None if timeout == math.inf else loop.call_later(max(timeout, 0.001), self._release)
+            )
+            try:
+                await self._waiter
+            finally:
+                if timer is not None:
+                    timer.cancel()
+        self._rung = False
+
+    def _release(self) -> None:
+        if self._waiter is not None and not self._waiter.done():
+            self._waiter.set_result(None)
