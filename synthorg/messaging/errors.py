@@ -1,0 +1,53 @@
+"""What the transport, the bus and the spool raise, whichever back end is in use."""
+
+from synthorg.errors import ConfigError, Conflict, NotFound, SynthOrgError
+
+
+class NotRunning(SynthOrgError):
+    """The transport or bus has not been started, or has been stopped."""
+
+
+class AlreadyRunning(SynthOrgError):
+    """The bus was started twice."""
+
+
+class Unsupported(ConfigError):
+    """The chosen back end cannot offer what was asked for."""
+
+
+class NoReply(SynthOrgError, TimeoutError):
+    """A request was not answered in time. It may still have been carried out."""
+
+
+class NoResponders(NoReply):
+    """Nobody subscribes to a request's subject, so there is no point in waiting."""
+
+
+class HandlerFailed(SynthOrgError):
+    """The handler that received a request raised an exception."""
+
+
+class ChannelNotFound(NotFound):
+    """There is no such channel."""
+
+    default_code = "channel_not_found"
+
+
+class ChannelExists(Conflict):
+    """A channel of this name has been created before."""
+
+    default_code = "channel_exists"
+
+
+class NotSubscribed(Conflict):
+    """The subscriber has no queue on this channel."""
+
+    default_code = "not_subscribed"
+
+
+class SpoolError(SynthOrgError):
+    """The spool's file cannot be used."""
+
+
+class SpoolFull(SpoolError):
+    """The spool holds as many events for the destination as it may. Nothing was added."""
