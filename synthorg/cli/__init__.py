@@ -1,0 +1,46 @@
+"""The `synthorg` command."""
+
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from synthorg.errors import ConfigError, SynthOrgError
+
+__all__ = ["main", "run"]
+
+
+def main() -> NoReturn:
+    sys.exit(run(sys.argv[1:]))
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run a command, and return 0 for success, 1 for failure or 2 for wrong usage or settings."""
+    # Spawned workers import this module again as their parent's main one, and need no parser.
+    from cyclopts import CycloptsError
+
+    from synthorg.cli.commands import build
+
+    try:
+        result = build()(arguments, print_error=False, exit_on_error=False)
+        sys.stdout.flush()
+    except CycloptsError as error:
+        command = " ".join(["synthorg", *(error.command_chain or ())])
+        return _fail(f"{' '.join(str(error).split())} See `{command} --help`.", 2)
+    except SynthOrgError as error:
+        message = "; ".join([str(error), *getattr(error, "__notes__", ())])
+        return _fail(message, 2 if isinstance(error, ConfigError) else 1)
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        # The reader has had enough, as `head` does. Python would complain at its last flush.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    return result if isinstance(result, int) else 0
+
+
+def _fail(message: str, code: int) -> int:
+    from synthorg.logs import printable
+
+    print(f"error: {printable(message)}", file=sys.stderr)
+    return code
