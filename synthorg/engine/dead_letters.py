@@ -23,7 +23,7 @@ def unknown_letter(letter_id: str) -> NotFound:
 
 
 class RecordRubbish(Mutation[None]):
-    """Keep a message that could not become a task. `origin` is the same if it is delivered again."""
+    """Keep a message that could not become a task. `origin` is the same on redelivery."""
 
     def __init__(
         self,

@@ -1,12 +1,13 @@
 """Carrying the fate of a task to those that depend on it, a bounded step at a time."""
 
-from itertools import groupby
+import contextlib
 
 from msgspec.structs import replace
 
 from synthorg.engine import endings
 from synthorg.engine.batch import Batch, Mutation
-from synthorg.engine.creation import place_for_handler
+from synthorg.engine.creation import place_for_handler, rerouted
+from synthorg.errors import InvalidRequest
 from synthorg.store import changes, graph, tasks
 from synthorg.store.changes import Edge
 from synthorg.store.graph import SeenEdge
@@ -14,11 +15,9 @@ from synthorg.tasks import lifecycle
 from synthorg.tasks.record import Status, TaskRecord
 from synthorg.tasks.views import ErrorInfo
 
-REASON = "dependency_failed"
+REASON = graph.DEPENDENCY_FAILED
 
 _EDGES_A_PASS = 500
-#: Along a chain each round finds one edge. This many rounds take a few milliseconds.
-_ROUNDS_A_PASS = 25
 
 
 def _state(status: Status | None) -> str:
@@ -48,35 +47,46 @@ class SettleDependencies(Mutation[int]):
     """Returns the number of edges looked at."""
 
     async def apply(self, batch: Batch) -> int:
-        done = 0
-        for _ in range(_ROUNDS_A_PASS):
-            edges = await batch.query(graph.due_edges, _EDGES_A_PASS - done)
-            if not edges:
-                break
-            done += len(edges)
-            by_task = {seq: list(own) for seq, own in groupby(edges, lambda e: e[0].task_seq)}
-            dependants = await batch.find(tasks.by_seq, list(by_task))
-            counted = [recount(task, by_task[task.seq]) for task in dependants]
-            # Marked before any task moves, since a move makes edges due again.
-            await batch.write(graph.mark_seen, [edge for _, seen, _ in counted for edge in seen])
-            revived = [task.id for task, _, cause in counted if _follow(batch, task, cause)]
-            if revived:
-                await batch.write(changes.forget_letters, revived)
-        if done:
-            batch.after_commit(lambda: batch.memory.wake("dependencies"))
-        return done
+        due = await batch.query(graph.due_edges, _EDGES_A_PASS)
+        if not due:
+            return 0
+        moved = await _settle(batch, due)
+        # Along a chain only one edge is due at a time, so look further down it at once.
+        for downstream, status in ((graph.doomed_edges, "failed"), (graph.mended_edges, "waiting")):
+            if seqs := [task.seq for task in moved if task.status == status]:
+                await _settle(batch, await batch.query(downstream, seqs, _EDGES_A_PASS))
+        batch.after_commit(lambda: batch.memory.wake("dependencies"))
+        return len(due)
 
 
-def _follow(batch: Batch, task: TaskRecord, cause: str | None) -> bool:
-    """Move a task as its counts demand. Say whether it was revived."""
+async def _settle(batch: Batch, edges: list[SeenEdge]) -> list[TaskRecord]:
+    """Count these edges, and return the tasks that they failed or revived."""
+    by_task: dict[int, list[SeenEdge]] = {}
+    for edge in edges:
+        by_task.setdefault(edge[0].task_seq, []).append(edge)
+    dependants = {task.seq: task for task in await batch.find(tasks.by_seq, list(by_task))}
+    counted = [recount(dependants[seq], own) for seq, own in by_task.items()]
+    # Marked before any task moves, since a move makes edges due again.
+    await batch.write(graph.mark_seen, [edge for _, seen, _ in counted for edge in seen])
+    moved = [each for task, _, cause in counted if (each := _follow(batch, task, cause))]
+    if revived := [task.id for task in moved if task.status != "failed"]:
+        await batch.write(changes.forget_letters, revived)
+    return moved
+
+
+def _follow(batch: Batch, task: TaskRecord, cause: str | None) -> TaskRecord | None:
+    """Move a task as its counts demand. Return it if it failed or was revived."""
     if task.status == "waiting" and cause is not None:
-        endings.fail(batch, task, REASON, ErrorInfo("DependencyFailed", cause))
-    elif task.hold == "dependency" and not task.unmet:
+        return endings.fail(batch, task, REASON, ErrorInfo("DependencyFailed", cause))
+    if task.reason == REASON and not task.broken:
+        # Its handler may have been unknown when it failed. If today's rules refuse it, it keeps
+        # its old route, as it would have done had it been waiting all along.
+        with contextlib.suppress(InvalidRequest):
+            task = rerouted(batch, task)
+        return batch.put(place_for_handler(batch, task, revive=True), "revived")
+    if task.hold == "dependency" and not task.unmet:
         task = lifecycle.place(task, batch.now)
         batch.put(task, task.status)
-    elif task.status == "failed" and task.reason == REASON and not task.broken:
-        batch.put(place_for_handler(batch, task, revive=True), "revived")
-        return True
-    else:
+    elif task != batch.get(task.id):
         batch.put(task)
-    return False
+    return None

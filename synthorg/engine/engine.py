@@ -118,12 +118,15 @@ class TaskEngine:
 
     async def read_backlog(self, wanted: Sequence[tuple[Strand, int]]) -> None:
         """Extend the look-ahead of these strands, between two batches."""
-        window = self.memory.window
         async with self.writer.lock:
+            window = self.memory.window
+            wanted = [each for each in wanted if window.backlog.is_incomplete(each[0])]
             reads = [(strand.key, int(strand.known_to), rows) for strand, rows in wanted]
             found = await self.database.write(tasks.ready_entries, reads)
-            for (strand, rows), entries in zip(wanted, found, strict=True):
-                window.extend(strand, entries, rows)
+            for (strand, _), (_, after, rows), entries in zip(wanted, reads, found, strict=True):
+                # Offers that were withdrawn meanwhile may have shortened the look-ahead.
+                if strand.known_to == after:
+                    window.extend(strand, entries, rows)
 
     def _announce(self, commit: Commit) -> None:
         for mailbox in self._mailboxes:

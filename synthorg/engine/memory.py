@@ -54,6 +54,7 @@ class Memory:
         strands = await database.write(tasks.ready_strands)
 
         self.counters = counters
+        self.up_since = self.clock()
         self.handlers: dict[str, tuple[HandlerSpec, float]] = handlers
         #: Names with tasks that are held for want of a handler, announced by now or not.
         self.unplaced = set(held)
@@ -88,5 +89,5 @@ class Memory:
         return known[0].options if known else None
 
     def can_place(self, name: str) -> bool:
-        """Whether a task of this name may go ahead: not while older ones are still held."""
-        return name in self.handlers and name not in self.unplaced
+        """Whether a task of this name may go ahead: not while older ones are being placed."""
+        return name in self.handlers and self.handlers.keys().isdisjoint(self.unplaced)

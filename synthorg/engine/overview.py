@@ -88,7 +88,9 @@ async def queues(memory: Memory, database: Database, also: str | None = None) ->
             counts[name]["queued"],
             max(0.0, round(now - since[name], 3)) if name in since else None,
             counts[name],
-            _slots(memory, lambda m: name in (m.announcement.queues or served.get(m, ()))),
+            _slots(
+                memory, lambda m: name in (m.announcement.queues or ()) or name in served.get(m, ())
+            ),
             _shown(limits.get(name)),
         )
 

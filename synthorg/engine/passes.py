@@ -1,7 +1,5 @@
 """Maintenance passes. Each does a bounded amount, and asks to be woken if more is left."""
 
-from functools import partial
-
 from synthorg.engine import endings
 from synthorg.engine.batch import Batch, Mutation
 from synthorg.engine.creation import rerouted
@@ -31,24 +29,24 @@ class PlaceHandled(Mutation[int]):
     """Route the tasks that waited for a handler which is now known."""
 
     async def apply(self, batch: Batch) -> int:
-        memory, room = batch.memory, _ROWS_A_PASS
-        for name in sorted(memory.unplaced & memory.handlers.keys()):
-            held = await batch.find(tasks.held_for_handler, name, room)
-            for task in held:
-                try:
-                    placed = lifecycle.place(rerouted(batch, task), batch.now)
-                except InvalidRequest as error:
-                    endings.fail(batch, task, error.code, ErrorInfo("RoutingError", str(error)))
-                else:
-                    batch.put(placed, placed.status)
-            room -= len(held)
-            if not room:
-                batch.after_commit(lambda: memory.wake("handlers"))
-                break
+        memory = batch.memory
+        names = sorted(memory.unplaced & memory.handlers.keys())
+        # Oldest first over all the names, since tasks of several may share a concurrency key.
+        seqs = await batch.query(tasks.held_for_handlers, names, _ROWS_A_PASS)
+        for task in await batch.find(tasks.by_seq, seqs) if seqs else ():
+            try:
+                placed = lifecycle.place(rerouted(batch, task), batch.now)
+            except InvalidRequest as error:
+                endings.fail(batch, task, error.code, ErrorInfo("RoutingError", str(error)))
+            else:
+                batch.put(placed, placed.status)
+        if len(seqs) == _ROWS_A_PASS:
+            batch.after_commit(lambda: memory.wake("handlers"))
+        else:
             # From here on, this batch and later ones place such tasks as they arrive.
-            memory.unplaced.discard(name)
-            batch.undo.append(partial(memory.unplaced.add, name))
-        return _ROWS_A_PASS - room
+            memory.unplaced.difference_update(names)
+            batch.undo.append(lambda: memory.unplaced.update(names))
+        return len(seqs)
 
 
 class Prune(Mutation[int]):

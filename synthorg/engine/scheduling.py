@@ -65,6 +65,13 @@ async def _save(
     return record, old is None
 
 
+async def restore_declared(batch: Batch, app: str, declared: dict[str, ScheduleSpec]) -> None:
+    """Put back those of an app's schedules that someone has deleted."""
+    for name, spec in declared.items():
+        if await batch.query(controls.schedule, name) is None:
+            await _save(batch, name, spec, app)
+
+
 class PutSchedule(Mutation[tuple[ScheduleRecord, bool]]):
     """Returns the schedule, and whether it is new."""
 
@@ -95,10 +102,10 @@ class FireSchedules(Mutation[int]):
     """Returns the number of tasks made."""
 
     async def apply(self, batch: Batch) -> int:
-        made = 0
+        made, up_since = 0, batch.memory.up_since
         for record in await batch.query(controls.due_schedules, batch.now, _SCHEDULES_A_PASS):
             spec = _spec(record)
-            ticks, following = due_ticks(spec, record.next_at or batch.now, batch.now)
+            ticks, following = due_ticks(spec, record.next_at or batch.now, batch.now, up_since)
             for tick in ticks:
                 if spec.skip_if_running and await _is_busy(batch, record):
                     continue

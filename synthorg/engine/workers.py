@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from synthorg.engine import endings
 from synthorg.engine.batch import Batch, Mutation
 from synthorg.engine.memory import Memory
+from synthorg.engine.scheduling import restore_declared
 from synthorg.errors import RequestError
 from synthorg.routing.fleet import Member
 from synthorg.store import controls, tasks
@@ -56,7 +57,10 @@ class Announce(Mutation[None]):
             msgspec.json.encode(said.schedules, order="sorted"), digest_size=12
         )
         revision = None
-        if said.app is not None and (said.app, digest.hexdigest()) not in memory.revisions:
+        seen = memory.revisions.get((said.app or "", digest.hexdigest()))
+        if seen is not None and seen.applied:
+            await restore_declared(batch, seen.app, said.schedules)
+        elif seen is None and said.app is not None:
             known = await batch.query(controls.revisions)
             if all((each.app, each.revision) != (said.app, digest.hexdigest()) for each in known):
                 revision = Revision(said.app, digest.hexdigest(), batch.next_seq(), 0)

@@ -23,6 +23,14 @@ T = TypeVar("T")
 _BATCH_WEIGHT = 5000
 _WAITING_WEIGHT = 100_000
 _WAITING_BYTES = 256 * MIB
+_PROBE_SECONDS = 0.5
+
+
+class _Probe(Mutation[None]):
+    """The smallest write that shows whether the database works."""
+
+    async def apply(self, batch: Batch) -> None:
+        batch.next_seq()
 
 
 @dataclass(slots=True)
@@ -83,15 +91,31 @@ class Writer:
         self._wake.set()
 
     async def run(self) -> None:
-        while self._waiting or not self._closed:
-            if not self._waiting:
-                self._wake.clear()
+        requests: list[_Request] = []
+        try:
+            while self._waiting or not self._closed:
+                if not self._waiting:
+                    await self._idle()
+                    continue
+                async with self.lock:
+                    await self._process(requests := self._take())
+                requests = []
+                # Let the callers answer before the next batch takes the loop.
+                await asyncio.sleep(0)
+        finally:
+            self._closed = True
+            for request in (*requests, *self._waiting):
+                request.settle(Unavailable("the writer has stopped", code="stopping"))
+
+    async def _idle(self) -> None:
+        self._wake.clear()
+        try:
+            async with asyncio.timeout(None if self.trouble is None else _PROBE_SECONDS):
                 await self._wake.wait()
-                continue
-            async with self.lock:
-                await self._process(self._take())
-            # Let the callers answer before the next batch takes the loop.
-            await asyncio.sleep(0)
+        except TimeoutError:
+            # Recovery must not wait for the next request: none may come to an unready server.
+            if not self._closed:
+                self.enqueue(_Probe()).cancel()
 
     def _take(self) -> list[_Request]:
         taken, weight = [], 0

@@ -7,9 +7,9 @@ look-ahead into it.
 import bisect
 import math
 from collections import Counter, OrderedDict
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import chain, islice, takewhile
 from typing import NamedTuple
 
 from synthorg.tasks.names import Lane
@@ -18,6 +18,8 @@ from synthorg.tasks.submission import PRIORITIES
 
 _STRAND_LOOK_AHEAD = 2048
 _TOTAL_LOOK_AHEAD = 20_000
+#: After this many, a tenant with a backlog gets a turn, so a stream of newcomers starves nobody.
+_NEWCOMERS_IN_A_ROW = 8
 
 
 class StrandKey(NamedTuple):
@@ -50,11 +52,55 @@ class Strand:
 _Tenants = OrderedDict[str, dict[str, Strand]]
 
 
+class _Turns:
+    """Round-robin among the tenants of one priority, in which a newcomer need not wait a round.
+
+    A tenant that has run dry keeps its place until its turn comes, so that one which submits a
+    task at a time is not a newcomer for ever.
+    """
+
+    def __init__(self) -> None:
+        self._newcomers: _Tenants = OrderedDict()
+        self._regulars: _Tenants = OrderedDict()
+        self._streak = 0
+
+    def __len__(self) -> int:
+        return len(self._newcomers) + len(self._regulars)
+
+    def __iter__(self) -> Iterator[dict[str, Strand]]:
+        lines = (self._newcomers.values(), self._regulars.values())
+        return chain(*(lines if self._streak < _NEWCOMERS_IN_A_ROW else reversed(lines)))
+
+    def join(self, strand: Strand, *, is_new: bool) -> None:
+        tenant = strand.key.tenant
+        newcomer = tenant in self._newcomers or (is_new and tenant not in self._regulars)
+        line = self._newcomers if newcomer else self._regulars
+        line.setdefault(tenant, {})[strand.key.name] = strand
+
+    def leave(self, key: StrandKey) -> None:
+        line = self._newcomers if key.tenant in self._newcomers else self._regulars
+        del line[key.tenant][key.name]
+        if line is self._newcomers and not line[key.tenant]:
+            del line[key.tenant]
+
+    def served(self, tenant: str) -> None:
+        if tenant in self._newcomers and self._streak < _NEWCOMERS_IN_A_ROW:
+            self._streak += 1
+        else:
+            self._streak = 0
+            passed = takewhile(lambda item: item[0] != tenant, self._regulars.items())
+            for dry in [name for name, strands in passed if not strands]:
+                del self._regulars[dry]
+        if tenant in self._newcomers:
+            self._regulars[tenant] = self._newcomers.pop(tenant)
+        self._regulars.move_to_end(tenant)
+
+
 class Backlog:
     def __init__(self, look_ahead: int = _STRAND_LOOK_AHEAD) -> None:
         self._look_ahead = look_ahead
         self._strands: dict[StrandKey, Strand] = {}
-        self._turns: dict[Lane, list[_Tenants]] = {}
+        self._turns: dict[Lane, list[_Turns]] = {}
         self._names: dict[Lane, Counter[str]] = {}
         self._held = 0
 
@@ -90,7 +136,7 @@ class Backlog:
     def first(self, lane: Lane, names: Container[str]) -> Strand | None:
         """Return the strand whose turn it is. If it has no entries, `extend` it and ask again."""
         for tenants in reversed(self._turns.get(lane, ())):
-            for strands in tenants.values():
+            for strands in tenants:
                 best = None
                 for name, strand in strands.items():
                     if name in names:
@@ -105,7 +151,7 @@ class Backlog:
     def take(self, strand: Strand) -> Entry:
         """Take the strand's oldest task, and send its tenant to the back of the line."""
         key = strand.key
-        self._turns[key.lane][key.priority].move_to_end(key.tenant)
+        self._turns[key.lane][key.priority].served(key.tenant)
         entry = strand.entries.pop(0)
         self._held -= 1
         self._close_if_spent(strand)
@@ -116,11 +162,15 @@ class Backlog:
         tenants = self._turns[strand.key.lane][strand.key.priority]
         others = [
             other
-            for strands in islice(tenants.values(), 100)
+            for strands in islice(tenants, 100)
             for name, other in strands.items()
             if name in names and not other.entries and other is not strand
         ]
         return [strand, *others], max(2, self._look_ahead // 2 // len(tenants))
+
+    def is_incomplete(self, strand: Strand) -> bool:
+        """Whether this is one of our strands, and SQL may have more of it."""
+        return self._strands.get(strand.key) is strand and strand.known_to != math.inf
 
     def extend(self, strand: Strand, entries: list[Entry], known_to: float) -> None:
         strand.entries += entries
@@ -131,21 +181,19 @@ class Backlog:
     def _open(self, key: StrandKey, known_to: float) -> Strand:
         strand = self._strands[key] = Strand(key, known_to)
         if key.lane not in self._turns:
-            self._turns[key.lane] = [OrderedDict() for _ in PRIORITIES]
+            self._turns[key.lane] = [_Turns() for _ in PRIORITIES]
             self._names[key.lane] = Counter()
-        self._turns[key.lane][key.priority].setdefault(key.tenant, {})[key.name] = strand
+        self._turns[key.lane][key.priority].join(strand, is_new=known_to == math.inf)
         self._names[key.lane][key.name] += 1
         return strand
 
     def _close_if_spent(self, strand: Strand) -> None:
         if strand.entries or strand.known_to != math.inf:
             return
-        lane, priority, tenant, name = strand.key
+        lane, priority, _, name = strand.key
         del self._strands[strand.key]
-        tenants, names = self._turns[lane][priority], self._names[lane]
-        del tenants[tenant][name]
-        if not tenants[tenant]:
-            del tenants[tenant]
+        self._turns[lane][priority].leave(strand.key)
+        names = self._names[lane]
         names[name] -= 1
         if not names[name]:
             del names[name]

@@ -6,24 +6,12 @@ from typing import NamedTuple
 
 from msgspec.structs import astuple
 
-from synthorg.store.database import Sql, insert_into
+from synthorg.store.database import Sql
 from synthorg.tasks.record import FINAL, EventRecord, LetterRecord, Notice, TaskInput, TaskRecord
 
 _COLUMNS = TaskRecord.__struct_fields__
 _OPTIONS = slice(_COLUMNS.index("requested"), _COLUMNS.index("status"))
 _STATE = slice(_COLUMNS.index("status"), None)
-
-
-def _update(part: slice) -> str:
-    return f"UPDATE tasks SET {', '.join(f'{name} = ?' for name in _COLUMNS[part])} WHERE seq = ?"
-
-
-_INSERT_TASK = insert_into("tasks", _COLUMNS)
-_UPDATE_OPTIONS, _UPDATE_STATE = _update(_OPTIONS), _update(_STATE)
-_INSERT_INPUT = insert_into("task_inputs", TaskInput.__struct_fields__)
-_INSERT_EVENT = insert_into("events", EventRecord.__struct_fields__)
-_INSERT_LETTER = insert_into("dead_letters", LetterRecord.__struct_fields__)
-_INSERT_NOTICE = insert_into("notices", Notice.__struct_fields__)
 
 
 class Edge(NamedTuple):
@@ -81,19 +69,19 @@ def write(sql: Sql, changes: Changes) -> bool:
         if (new.status in FINAL) != (old is not None and old.status in FINAL):
             settled.append(new.seq)
 
-    for statement, rows in (
-        (_INSERT_TASK, inserted),
-        (_UPDATE_OPTIONS, options),
-        (_UPDATE_STATE, states),
-        (_INSERT_INPUT, list(map(astuple, changes.inputs))),
-        ("INSERT INTO task_results (seq, result) VALUES (?, ?)", changes.results),
-        (_INSERT_EVENT, list(map(astuple, changes.events))),
-        (insert_into("dependencies", Edge._fields), changes.edges),
-        (_INSERT_LETTER, list(map(astuple, changes.letters))),
-        (_INSERT_NOTICE, list(map(astuple, changes.notices))),
+    sql.insert("tasks", _COLUMNS, inserted)
+    sql.update("tasks", _COLUMNS[_OPTIONS], ("seq",), options)
+    sql.update("tasks", _COLUMNS[_STATE], ("seq",), states)
+    sql.insert("task_results", ("seq", "result"), changes.results)
+    sql.insert("dependencies", Edge._fields, changes.edges)
+    for table, records in (
+        ("task_inputs", changes.inputs),
+        ("events", changes.events),
+        ("dead_letters", changes.letters),
+        ("notices", changes.notices),
     ):
-        if rows:
-            sql.execute_many(statement, rows)
+        if records:
+            sql.insert(table, records[0].__struct_fields__, list(map(astuple, records)))
     if deleted:
         _delete(sql, deleted)
     _count(sql, counts)
@@ -117,16 +105,18 @@ def forget_letters(sql: Sql, task_ids: list[str]) -> None:
 
 
 def _count(sql: Sql, counts: Counter[tuple[str, str, str]]) -> None:
-    if changed := [(*group, change) for group, change in counts.items() if change]:
-        sql.execute_many(
-            "INSERT INTO task_counts (status, queue, name, count) VALUES (?, ?, ?, ?) ON CONFLICT"
-            " (status, queue, name) DO UPDATE SET count = task_counts.count + excluded.count",
-            changed,
-        )
+    sql.insert(
+        "task_counts",
+        ("status", "queue", "name", "count"),
+        [(*group, change) for group, change in counts.items() if change],
+        "ON CONFLICT (status, queue, name)"
+        " DO UPDATE SET count = task_counts.count + excluded.count",
+    )
     if fewer := [group for group, change in counts.items() if change < 0]:
-        sql.execute_many(
-            "DELETE FROM task_counts WHERE status = ? AND queue = ? AND name = ? AND count = 0",
-            fewer,
+        sql.execute(
+            "DELETE FROM task_counts WHERE status IN ?? AND queue IN ?? AND name IN ??"
+            " AND count = 0",
+            *(list(set(column)) for column in zip(*fewer, strict=True)),
         )
 
 

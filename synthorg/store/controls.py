@@ -1,10 +1,11 @@
 """What steers tasks and must outlast a restart: handlers, pauses, buckets and schedules."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import msgspec
 
-from synthorg.store.database import Sql, insert_into
+from synthorg.store.database import Sql, Values
 from synthorg.tasks.protocol import HandlerSpec
 
 
@@ -27,9 +28,9 @@ class Revision(NamedTuple):
     applied: int
 
 
-def _upsert(table: str, key: str, columns: tuple[str, ...]) -> str:
+def _upsert(sql: Sql, table: str, key: str, columns: Sequence[str], rows: Sequence[Values]) -> None:
     updates = ", ".join(f"{name} = excluded.{name}" for name in columns)
-    return f"{insert_into(table, columns)} ON CONFLICT ({key}) DO UPDATE SET {updates}"
+    sql.insert(table, columns, rows, f"ON CONFLICT ({key}) DO UPDATE SET {updates}")
 
 
 def handlers(sql: Sql) -> dict[str, tuple[HandlerSpec, float]]:
@@ -38,10 +39,8 @@ def handlers(sql: Sql) -> dict[str, tuple[HandlerSpec, float]]:
 
 
 def save_handlers(sql: Sql, specs: list[HandlerSpec], now: float) -> None:
-    sql.execute_many(
-        _upsert("handlers", "name", ("name", "spec", "announced_at")),
-        [(spec.name, msgspec.json.encode(spec).decode(), now) for spec in specs],
-    )
+    rows = {spec.name: (spec.name, msgspec.json.encode(spec).decode(), now) for spec in specs}
+    _upsert(sql, "handlers", "name", ("name", "spec", "announced_at"), list(rows.values()))
 
 
 def paused_queues(sql: Sql) -> list[str]:
@@ -50,7 +49,7 @@ def paused_queues(sql: Sql) -> list[str]:
 
 def set_paused(sql: Sql, queue: str, paused: bool) -> None:
     if paused:
-        sql.execute(_upsert("paused_queues", "name", ("name",)), queue)
+        _upsert(sql, "paused_queues", "name", ("name",), [(queue,)])
     else:
         sql.execute("DELETE FROM paused_queues WHERE name = ?", queue)
 
@@ -62,7 +61,7 @@ def buckets(sql: Sql) -> dict[str, tuple[float, float]]:
 
 
 def save_buckets(sql: Sql, levels: list[tuple[str, float, float]]) -> None:
-    sql.execute_many(_upsert("buckets", "name", ("name", "level", "at")), levels)
+    _upsert(sql, "buckets", "name", ("name", "level", "at"), levels)
 
 
 def _schedules(sql: Sql, condition: str, *values: object) -> list[ScheduleRecord]:
@@ -93,7 +92,7 @@ def next_tick(sql: Sql) -> float | None:
 
 
 def save_schedule(sql: Sql, record: ScheduleRecord) -> None:
-    sql.execute(_upsert("schedules", "name", ScheduleRecord._fields), *record)
+    _upsert(sql, "schedules", "name", ScheduleRecord._fields, [record])
 
 
 def delete_schedule(sql: Sql, name: str) -> bool:
@@ -107,4 +106,4 @@ def revisions(sql: Sql) -> list[Revision]:
 
 
 def save_revision(sql: Sql, revision: Revision) -> None:
-    sql.execute(_upsert("app_revisions", "app, revision", Revision._fields), *revision)
+    _upsert(sql, "app_revisions", "app, revision", Revision._fields, [revision])

@@ -3,10 +3,17 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
+from synthorg.tasks.values import MIB
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
 Row = tuple[Any, ...]
+Values = Sequence[object]
+R = TypeVar("R", bound=Row)
+
+#: A page ends early once it holds this much, so that large values cannot exhaust memory.
+PAGE_BYTES = 16 * MIB
 
 
 class Sql(Protocol):
@@ -14,13 +21,27 @@ class Sql(Protocol):
 
     def rows(self, statement: str, *values: object) -> Iterator[Row]: ...
 
+    def rows_each(self, statement: str, each: Sequence[Values]) -> list[list[Row]]:
+        """Run one query for each set of values, without waiting for the answers in between."""
+
+    def page(self, statement: str, *values: object) -> list[Row]:
+        """Return as many of the rows as make a page. The rest are never held in memory."""
+
     def column(self, statement: str, *values: object) -> list[Any]:
         """Return the single column, named `found`, of a query that may take long."""
 
     def execute(self, statement: str, *values: object) -> int:
         """Return the number of rows changed."""
 
-    def execute_many(self, statement: str, rows: Iterable[Sequence[object]]) -> None: ...
+    def insert(
+        self, table: str, columns: Sequence[str], rows: Sequence[Values], conflict: str = ""
+    ) -> None:
+        """`conflict` is an ON CONFLICT clause. No two of the rows may conflict with each other."""
+
+    def update(
+        self, table: str, columns: Sequence[str], key: Sequence[str], rows: Sequence[Values]
+    ) -> None:
+        """Each row has the new values of `columns`, and then its `key`."""
 
 
 Operation = Callable[Concatenate[Sql, P], T]
@@ -52,8 +73,13 @@ class Database(Protocol):
         """Run a read that may go through many rows to return few."""
 
 
-def insert_into(table: str, columns: Sequence[str]) -> str:
-    return f"INSERT INTO {table} ({', '.join(columns)}) VALUES ({', '.join('?' * len(columns))})"
+def up_to_a_page(rows: Iterable[R]) -> Iterator[R]:
+    size = 0
+    for row in rows:
+        yield row
+        size += sum(len(value) for value in row if type(value) in (str, bytes))
+        if size > PAGE_BYTES:
+            return
 
 
 def where(conditions: dict[str, object]) -> tuple[str, list[object]]:

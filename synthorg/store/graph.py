@@ -2,12 +2,13 @@
 
 from synthorg.store.changes import Edge
 from synthorg.store.database import Sql
-from synthorg.store.listing import up_to_a_page
 from synthorg.tasks.record import Status
 
+DEPENDENCY_FAILED = "dependency_failed"
+
+_EDGE_COLUMNS = ", ".join(f"d.{name}" for name in Edge._fields)
 _EDGES = (
-    f"SELECT {', '.join(f'd.{name}' for name in Edge._fields)}, t.status FROM dependencies d"
-    " LEFT JOIN tasks t ON t.seq = d.needs_seq"
+    f"SELECT {_EDGE_COLUMNS}, t.status FROM dependencies d LEFT JOIN tasks t ON t.seq = d.needs_seq"
 )
 
 #: An edge, and the status of the task that it needs; None if that was deleted.
@@ -24,11 +25,36 @@ def unmet_edges(sql: Sql, task_seq: int) -> list[SeenEdge]:
     return [(Edge(*row[:-1]), row[-1]) for row in rows]
 
 
-def mark_seen(sql: Sql, edges: list[Edge]) -> None:
-    sql.execute_many(
-        "UPDATE dependencies SET seen = ?, due = 0 WHERE task_seq = ? AND place = ?",
-        [(edge.seen, edge.task_seq, edge.place) for edge in edges],
+def doomed_edges(sql: Sql, failed: list[int], limit: int) -> list[SeenEdge]:
+    """Return the edges along which these failures spread, as if they had done so."""
+    return _downstream(sql, failed, "t.status = 'waiting'", "failed", limit)
+
+
+def mended_edges(sql: Sql, revived: list[int], limit: int) -> list[SeenEdge]:
+    """Return the edges along which these revivals spread, as if they had done so."""
+    only_cause = f"d.seen = 'broken' AND t.broken = 1 AND t.reason = '{DEPENDENCY_FAILED}'"
+    return _downstream(sql, revived, only_cause, "waiting", limit)
+
+
+def _downstream(
+    sql: Sql, seqs: list[int], follows: str, status: Status, limit: int
+) -> list[SeenEdge]:
+    # Both databases stop the recursion once the limit is reached, nearest edges first.
+    rows = sql.rows(
+        f"WITH RECURSIVE reached AS (SELECT {_EDGE_COLUMNS} FROM dependencies d"
+        f" CROSS JOIN tasks t WHERE d.needs_seq IN ?? AND t.seq = d.task_seq AND {follows}"
+        f" UNION SELECT {_EDGE_COLUMNS} FROM reached r CROSS JOIN dependencies d CROSS JOIN tasks t"
+        f" WHERE d.needs_seq = r.task_seq AND t.seq = d.task_seq AND {follows})"
+        " SELECT * FROM reached LIMIT ?",
+        seqs,
+        limit,
     )
+    return [(Edge(*row), status) for row in rows]
+
+
+def mark_seen(sql: Sql, edges: list[Edge]) -> None:
+    rows = [(edge.seen, 0, edge.task_seq, edge.place) for edge in edges]
+    sql.update("dependencies", ("seen", "due"), ("task_seq", "place"), rows)
 
 
 def dependants(sql: Sql, seqs: list[int]) -> dict[int, str]:
@@ -47,24 +73,23 @@ def dependants(sql: Sql, seqs: list[int]) -> dict[int, str]:
 
 
 def dependency_results(sql: Sql, task_seq: int, start: int, limit: int) -> list[str | None]:
-    rows = sql.rows(
+    rows = sql.page(
         "SELECT r.result FROM dependencies d LEFT JOIN task_results r ON r.seq = d.needs_seq"
         " WHERE d.task_seq = ? AND d.place >= ? ORDER BY d.place LIMIT ?",
         task_seq,
         start,
         limit,
     )
-    return [result for (result,) in up_to_a_page(rows)]
+    return [result for (result,) in rows]
 
 
 def steps(sql: Sql, task_seq: int, start: int, limit: int) -> list[tuple[str, str]]:
-    rows = sql.rows(
+    return sql.page(
         "SELECT name, result FROM steps WHERE task_seq = ? AND place >= ? ORDER BY place LIMIT ?",
         task_seq,
         start,
         limit,
     )
-    return list(up_to_a_page(rows))
 
 
 def add_step(sql: Sql, task_seq: int, place: int, name: str, result: str) -> bool:

@@ -2,8 +2,7 @@
 
 from typing import NamedTuple
 
-from synthorg.store.database import Sql, insert_into, where
-from synthorg.store.listing import up_to_a_page
+from synthorg.store.database import Sql, where
 from synthorg.store.tasks import INPUT_COLUMNS, TASK_COLUMNS
 from synthorg.tasks.record import LetterRecord, Notice, TaskInput, TaskRecord
 
@@ -81,7 +80,7 @@ def by_seq(sql: Sql, seqs: list[int]) -> list[LetterRecord]:
 
 def whole(sql: Sql, seqs: list[int]) -> list[WholeLetter]:
     """Return these letters, newest first, or as many of them as make a page."""
-    rows = sql.rows(
+    rows = sql.page(
         f"SELECT {_COLUMNS}, {TASK_COLUMNS}, {INPUT_COLUMNS} FROM dead_letters d"
         " LEFT JOIN tasks t ON t.seq = d.task_seq LEFT JOIN task_inputs i ON i.seq = d.task_seq"
         " WHERE d.seq IN ?? ORDER BY d.seq DESC",
@@ -95,7 +94,7 @@ def whole(sql: Sql, seqs: list[int]) -> list[WholeLetter]:
             TaskRecord(*row[_WIDTH:_TASK_END]),
             TaskInput(*row[_TASK_END:]),
         )
-        for row in up_to_a_page(rows)
+        for row in rows
     ]
 
 
@@ -118,7 +117,7 @@ def prune(sql: Sql, cutoff: float, limit: int) -> int:
 
 
 def log_replay(sql: Sql, replay: ReplayRecord) -> None:
-    sql.execute(insert_into("replays", ReplayRecord._fields), *replay)
+    sql.insert("replays", ReplayRecord._fields, [replay])
 
 
 def replays(sql: Sql, before: int, limit: int) -> list[ReplayRecord]:
@@ -132,8 +131,8 @@ def replays(sql: Sql, before: int, limit: int) -> list[ReplayRecord]:
 
 
 def notices(sql: Sql, limit: int) -> list[Notice]:
-    rows = sql.rows("SELECT seq, kind, about, body FROM notices ORDER BY seq LIMIT ?", limit)
-    return [Notice(*row) for row in up_to_a_page(rows)]
+    rows = sql.page("SELECT seq, kind, about, body FROM notices ORDER BY seq LIMIT ?", limit)
+    return [Notice(*row) for row in rows]
 
 
 def delete_notices(sql: Sql, seqs: list[int]) -> None:

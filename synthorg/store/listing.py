@@ -2,20 +2,19 @@
 
 import heapq
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-from synthorg.store.database import Row, Sql, where
+from synthorg.store.database import Row, Sql, up_to_a_page, where
 from synthorg.store.tasks import INPUT_COLUMNS, TASK_COLUMNS
 from synthorg.tasks.record import EventRecord, Status, TaskInput, TaskRecord
-from synthorg.tasks.values import MIB
 
-R = TypeVar("R", bound=Row)
-
-#: A page ends early once it holds this much, so that large values cannot exhaust memory.
-PAGE_BYTES = 16 * MIB
 NO_CURSOR = 2**62
 
 _TASK_WIDTH = len(TaskRecord.__struct_fields__)
+_WHOLE = (
+    f"SELECT {TASK_COLUMNS}, {INPUT_COLUMNS}, r.result FROM tasks t"
+    " JOIN task_inputs i ON i.seq = t.seq LEFT JOIN task_results r ON r.seq = t.seq"
+)
 _EVENT_COLUMNS = ", ".join(f"e.{name}" for name in EventRecord.__struct_fields__)
 
 
@@ -33,34 +32,19 @@ class TaskFilter(NamedTuple):
     parent_id: str | None = None
 
 
-def up_to_a_page(rows: Iterable[R]) -> Iterator[R]:
-    size = 0
-    for row in rows:
-        yield row
-        size += sum(len(value) for value in row if type(value) in (str, bytes))
-        if size > PAGE_BYTES:
-            return
-
-
 def whole_tasks(sql: Sql, seqs: list[int]) -> list[WholeTask]:
     """Return these tasks, newest first, or as many of them as make a page."""
-    return _whole(sql, "t.seq IN ?? ORDER BY t.seq DESC", seqs)
+    return _whole(sql.page(f"{_WHOLE} WHERE t.seq IN ?? ORDER BY t.seq DESC", seqs))
 
 
 def whole_task(sql: Sql, task_id: str) -> WholeTask | None:
-    return next(iter(_whole(sql, "t.id = ?", task_id)), None)
+    return next(iter(_whole(sql.rows(f"{_WHOLE} WHERE t.id = ?", task_id))), None)
 
 
-def _whole(sql: Sql, condition: str, value: object) -> list[WholeTask]:
-    rows = sql.rows(
-        f"SELECT {TASK_COLUMNS}, {INPUT_COLUMNS}, r.result FROM tasks t"
-        " JOIN task_inputs i ON i.seq = t.seq LEFT JOIN task_results r ON r.seq = t.seq"
-        f" WHERE {condition}",
-        value,
-    )
+def _whole(rows: Iterable[Row]) -> list[WholeTask]:
     return [
         WholeTask(TaskRecord(*row[:_TASK_WIDTH]), TaskInput(*row[_TASK_WIDTH:-1]), row[-1])
-        for row in up_to_a_page(rows)
+        for row in rows
     ]
 
 
@@ -72,12 +56,16 @@ def outcomes(sql: Sql, ids: list[str]) -> list[tuple[str, Status | None, str | N
             "SELECT id, seq, status FROM tasks WHERE id IN ??", ids
         )
     }
+    completed = [seq for seq, status in known.values() if status == "completed"]
+    results: dict[int, str] = dict(
+        sql.page("SELECT seq, result FROM task_results WHERE seq IN ??", completed)
+    )
 
     def each() -> Iterator[tuple[str, Status | None, str | None]]:
         for task_id in ids:
             seq, status = known.get(task_id, (0, None))
-            result = None
-            if status == "completed":
+            result = results.get(seq)
+            if status == "completed" and result is None:
                 ((result,),) = sql.rows("SELECT result FROM task_results WHERE seq = ?", seq)
             yield task_id, status, result
 

@@ -11,7 +11,7 @@ import functools
 import os
 import sqlite3
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ import msgspec
 
 from synthorg.errors import StartupError, Unavailable
 from synthorg.store import migrations
-from synthorg.store.database import Operation, P, Row, T
+from synthorg.store.database import Operation, P, Row, T, Values, up_to_a_page
 
 _LOCK_PATIENCE = 2.0
 
@@ -31,7 +31,15 @@ def _translate(statement: str) -> str:
 
 
 def _bind(values: Sequence[object]) -> list[object]:
-    return [msgspec.json.encode(v).decode() if isinstance(v, list) else v for v in values]
+    return [_as_json(value) if isinstance(value, list) else value for value in values]
+
+
+def _as_json(values: list[Any]) -> str:
+    text = msgspec.json.encode(values).decode()
+    if "\\u0000" in text:
+        # json_each cuts a string at a NUL, which would match the wrong row. No id or key has one.
+        text = msgspec.json.encode([each for each in values if "\x00" not in each]).decode()
+    return text
 
 
 class _Connection:
@@ -41,6 +49,12 @@ class _Connection:
     def rows(self, statement: str, *values: object) -> Iterator[Row]:
         return self.raw.execute(_translate(statement), _bind(values))
 
+    def rows_each(self, statement: str, each: Sequence[Values]) -> list[list[Row]]:
+        return [list(self.rows(statement, *values)) for values in each]
+
+    def page(self, statement: str, *values: object) -> list[Row]:
+        return list(up_to_a_page(self.rows(statement, *values)))
+
     def column(self, statement: str, *values: object) -> list[Any]:
         # One row, so that a thread takes the GIL back once rather than for every value.
         ((text,),) = self.rows(f"SELECT json_group_array(found) FROM ({statement})", *values)
@@ -49,8 +63,20 @@ class _Connection:
     def execute(self, statement: str, *values: object) -> int:
         return self.raw.execute(_translate(statement), _bind(values)).rowcount
 
-    def execute_many(self, statement: str, rows: Iterable[Sequence[object]]) -> None:
-        self.raw.executemany(statement, rows)
+    def insert(
+        self, table: str, columns: Sequence[str], rows: Sequence[Values], conflict: str = ""
+    ) -> None:
+        if rows:
+            names, places = ", ".join(columns), ", ".join("?" * len(columns))
+            statement = f"INSERT INTO {table} ({names}) VALUES ({places}) {conflict}"
+            self.raw.executemany(statement, rows)
+
+    def update(
+        self, table: str, columns: Sequence[str], key: Sequence[str], rows: Sequence[Values]
+    ) -> None:
+        if rows:
+            new, match = " = ?, ".join(columns), " = ? AND ".join(key)
+            self.raw.executemany(f"UPDATE {table} SET {new} = ? WHERE {match} = ?", rows)
 
 
 @contextlib.contextmanager
@@ -83,7 +109,7 @@ class SqliteDatabase:
             self._writer = self._reader = self._searcher = self._connect()
             self._writer.raw.execute("PRAGMA journal_mode = WAL")
             if migrations.is_behind(_revision(self._writer.raw), str(self.path)):
-                migrations.upgrade_sqlite(self._writer.raw)
+                migrations.upgrade_on("sqlite://", self._writer.raw)
             if self.path is not None:
                 self._reader, self._searcher = self._connect(), self._connect()
             # The loop must never sleep in SQLite's wait for a lock.

@@ -1,9 +1,9 @@
 """The writer's lookups of tasks. Each is answered from an index."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from synthorg.routing.backlog import Entry, StrandKey
-from synthorg.store.database import Sql
+from synthorg.store.database import Sql, Values
 from synthorg.tasks.record import Status, TaskInput, TaskRecord
 
 TASK_COLUMNS = ", ".join(f"t.{name}" for name in TaskRecord.__struct_fields__)
@@ -14,15 +14,25 @@ ScopedKey = tuple[str, str]
 
 _READY = "status = 'queued' AND hold IS NULL"
 _HELD_FOR_KEY = "hold = 'concurrency_key' AND tenant = ? AND concurrency_key = ?"
+_ADMITTED = (
+    "SELECT COUNT(*) FROM tasks WHERE tenant = ? AND concurrency_key = ?"
+    f" AND concurrency_key IS NOT NULL AND {_READY}"
+)
 _LOWEST_LIMIT = (
     f"SELECT concurrency_limit FROM tasks WHERE {_HELD_FOR_KEY} AND concurrency_limit > ?"
     " ORDER BY concurrency_limit LIMIT 1"
 )
+_OLDEST_AT_LIMIT = f"{_HELD_FOR_KEY} AND concurrency_limit = ? ORDER BY seq LIMIT ?"
 
 
 def _select(sql: Sql, condition: str, *values: object) -> list[TaskRecord]:
     rows = sql.rows(f"SELECT {TASK_COLUMNS} FROM tasks t WHERE {condition}", *values)
     return [TaskRecord(*row) for row in rows]
+
+
+def _select_each(sql: Sql, condition: str, each: Sequence[Values]) -> list[list[TaskRecord]]:
+    found = sql.rows_each(f"SELECT {TASK_COLUMNS} FROM tasks t WHERE {condition}", each)
+    return [[TaskRecord(*row) for row in rows] for rows in found]
 
 
 def by_id(sql: Sql, ids: list[str]) -> list[TaskRecord]:
@@ -38,7 +48,7 @@ def by_idempotency_key(sql: Sql, keys: Iterable[ScopedKey]) -> list[TaskRecord]:
     for tenant, key in keys:
         by_tenant.setdefault(tenant, []).append(key)
     condition = "tenant = ? AND idempotency_key IN ?? AND idempotency_key IS NOT NULL"
-    return [task for pair in by_tenant.items() for task in _select(sql, condition, *pair)]
+    return [task for found in _select_each(sql, condition, [*by_tenant.items()]) for task in found]
 
 
 def inputs(sql: Sql, seqs: list[int]) -> dict[int, TaskInput]:
@@ -65,10 +75,8 @@ def ready_entries(sql: Sql, reads: list[tuple[StrandKey, int, int]]) -> list[lis
         f"SELECT seq, id, tokens FROM tasks WHERE {_READY} AND queue = ? AND tier = ?"
         " AND priority = ? AND tenant = ? AND name = ? AND seq > ? ORDER BY seq LIMIT ?"
     )
-    return [
-        [Entry(*row) for row in sql.rows(statement, *key.lane, *key[1:], after, limit)]
-        for key, after, limit in reads
-    ]
+    each = [(*key.lane, *key[1:], after, limit) for key, after, limit in reads]
+    return [[Entry(*row) for row in rows] for rows in sql.rows_each(statement, each)]
 
 
 def due(sql: Sql, now: float, limit: int) -> list[TaskRecord]:
@@ -80,8 +88,10 @@ def next_due(sql: Sql) -> float | None:
     return None if moment is None else float(moment)
 
 
-def held_for_handler(sql: Sql, name: str, limit: int) -> list[TaskRecord]:
-    return _select(sql, "hold = 'handler' AND name = ? ORDER BY seq LIMIT ?", name, limit)
+def held_for_handlers(sql: Sql, names: list[str], limit: int) -> list[int]:
+    statement = "SELECT seq FROM tasks WHERE hold = 'handler' AND name = ? ORDER BY seq LIMIT ?"
+    found = sql.rows_each(statement, [(name, limit) for name in names])
+    return sorted(seq for rows in found for (seq,) in rows)[:limit]
 
 
 def names_held_for_handler(sql: Sql) -> list[str]:
@@ -93,21 +103,18 @@ def admissible(sql: Sql, running: dict[ScopedKey, int]) -> list[TaskRecord]:
 
     Tasks with a lower limit go first: they would otherwise never see the key quiet enough.
     """
+    admitted = sql.rows_each(_ADMITTED, list(running))
+    taken = {key: running[key] + rows[0][0] for key, rows in zip(running, admitted, strict=True)}
+    limits = dict.fromkeys(running, 0)
     found = []
-    for key, taken in running.items():
-        ((admitted,),) = sql.rows(
-            "SELECT COUNT(*) FROM tasks WHERE tenant = ? AND concurrency_key = ?"
-            f" AND concurrency_key IS NOT NULL AND {_READY}",
-            *key,
-        )
-        taken += admitted
-        limit = 0
-        while lowest := list(sql.rows(_LOWEST_LIMIT, *key, max(taken, limit))):
-            limit = lowest[0][0]
-            condition = f"{_HELD_FOR_KEY} AND concurrency_limit = ? ORDER BY seq LIMIT ?"
-            tasks = _select(sql, condition, *key, limit, limit - taken)
+    while limits:
+        above = [(*key, max(taken[key], limit)) for key, limit in limits.items()]
+        lowest = sql.rows_each(_LOWEST_LIMIT, above)
+        limits = {key: rows[0][0] for key, rows in zip(limits, lowest, strict=True) if rows}
+        room = [(*key, limit, limit - taken[key]) for key, limit in limits.items()]
+        for key, tasks in zip(limits, _select_each(sql, _OLDEST_AT_LIMIT, room), strict=True):
             found += tasks
-            taken += len(tasks)
+            taken[key] += len(tasks)
     return found
 
 

@@ -99,13 +99,16 @@ def ticks_after(spec: ScheduleSpec, moment: float) -> Iterator[float]:
             yield tick.timestamp()
 
 
-def due_ticks(spec: ScheduleSpec, next_at: float, now: float) -> tuple[list[float], float | None]:
+def due_ticks(
+    spec: ScheduleSpec, next_at: float, now: float, up_since: float
+) -> tuple[list[float], float | None]:
     """Return the ticks to fire now, given that `next_at` has come, and the tick after them."""
     passed = _recent_ticks(spec, next_at, now)
     following = next(ticks_after(spec, passed[-1]), None)
-    if spec.catch_up == "all":
+    missed_before = max(up_since, now - MISSED_AFTER)
+    if spec.catch_up == "all" or next_at >= missed_before:
         return passed, following
-    if spec.catch_up == "none" and now - passed[-1] > MISSED_AFTER:
+    if spec.catch_up == "none" and passed[-1] < missed_before:
         return [], following
     return passed[-1:], following
 

@@ -1,16 +1,16 @@
 """Schema versions. Alembic is imported only when a database needs it, as it is slow to load."""
 
-import sqlite3
+import threading
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 from synthorg.errors import StartupError
 
-if TYPE_CHECKING:
-    from sqlalchemy import Connection
-
 #: Every revision in `versions/`, oldest first.
 REVISIONS = ("0001",)
+
+# Alembic keeps the running migration in module globals.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 def is_behind(revision: str | None, database: str) -> bool:
@@ -23,26 +23,20 @@ def is_behind(revision: str | None, database: str) -> bool:
     return revision != REVISIONS[-1]
 
 
-def upgrade(connection: "Connection") -> None:
-    """Migrate to the latest schema, inside the caller's transaction."""
+def upgrade_on(dialect: str, raw: Any) -> None:
+    """Migrate to the latest schema in one transaction, on a connection of the driver's own."""
+    import sqlalchemy
     from alembic import command
     from alembic.config import Config
 
-    config = Config(attributes={"connection": connection})
-    config.set_main_option("script_location", str(Path(__file__).parent).replace("%", "%%"))
-    command.upgrade(config, "head")
-
-
-def upgrade_sqlite(raw: sqlite3.Connection) -> None:
-    import sqlalchemy
-
-    engine = sqlalchemy.create_engine(
-        "sqlite://", creator=lambda: raw, poolclass=sqlalchemy.StaticPool
-    )
+    engine = sqlalchemy.create_engine(dialect, creator=lambda: raw, poolclass=sqlalchemy.StaticPool)
     try:
-        with engine.begin() as connection:
-            # sqlite3 opens no transaction for DDL by itself, and a crash would leave half of it.
-            connection.exec_driver_sql("BEGIN IMMEDIATE")
-            upgrade(connection)
+        with _ONE_AT_A_TIME, engine.begin() as connection:
+            if connection.dialect.name == "sqlite":
+                # sqlite3 opens no transaction for DDL by itself, and a crash would leave half.
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            config = Config(attributes={"connection": connection})
+            config.set_main_option("script_location", str(Path(__file__).parent).replace("%", "%%"))
+            command.upgrade(config, "head")
     except sqlalchemy.exc.DBAPIError as error:
-        raise sqlite3.OperationalError(str(error.orig)) from error
+        raise (error.orig or error) from None

@@ -10,7 +10,9 @@ down_revision = None
 
 # Only a key declared as exactly INTEGER is SQLite's row id.
 SEQ = sa.BigInteger().with_variant(sa.Integer(), "sqlite")
-BIG, INT, REAL, TEXT = sa.BigInteger(), sa.Integer(), sa.Double(), sa.Text()
+BIG, INT, REAL = sa.BigInteger(), sa.Integer(), sa.Double[float]()
+# Text sorts by its bytes in both databases, whatever the server's locale.
+TEXT = sa.Text().with_variant(sa.Text(collation="C"), "postgresql")
 
 
 def table(table_name: str, key: str, /, **columns: Any) -> sa.Table:
@@ -39,8 +41,10 @@ def upgrade() -> None:
     _task_parts()
     _dead_letters()
     _settings()
-    counters = table("counters", "id", id=INT, next_seq=BIG, next_event=BIG, commits=BIG)
-    op.bulk_insert(counters, [{"id": 1, "next_seq": 1, "next_event": 1, "commits": 0}])
+    table("counters", "id", id=INT, next_seq=BIG, next_event=BIG, commits=BIG, epoch=BIG)
+    op.execute("INSERT INTO counters VALUES (1, 1, 1, 0, 0)")
+    table("writer_lease", "id", id=INT, epoch=BIG, holder=TEXT, address=TEXT, ends_at=REAL)
+    op.execute("INSERT INTO writer_lease VALUES (1, 0, '', '', 0)")
 
 
 def _tasks() -> None:
@@ -95,7 +99,7 @@ def _tasks() -> None:
     index("tasks_by_tenant", "tasks", "tenant seq", "tenant <> ''")
     index("tasks_by_parent", "tasks", "parent_id seq", "parent_id IS NOT NULL")
     index("tasks_ready", "tasks", "queue tier priority tenant name seq", ready)
-    index("tasks_held_for_time", "tasks", "run_at", "hold = 'time'")
+    index("tasks_held_for_time", "tasks", "run_at seq", "hold = 'time'")
     index("tasks_held_for_handler", "tasks", "name seq", "hold = 'handler'")
     index(
         "tasks_held_for_key",
@@ -110,7 +114,7 @@ def _tasks() -> None:
         f"concurrency_key IS NOT NULL AND {ready}",
     )
     index("tasks_stopping", "tasks", "status lease", "status = 'cancelled' AND lease IS NOT NULL")
-    index("tasks_finished", "tasks", "status finished_at", "finished_at IS NOT NULL")
+    index("tasks_finished", "tasks", "status finished_at seq", "finished_at IS NOT NULL")
     table("task_counts", "status queue name", status=TEXT, queue=TEXT, name=TEXT, count=BIG)
 
 

@@ -1,0 +1,1 @@
+"""PostgreSQL. Importing anything from here needs the extra `postgres`."""
