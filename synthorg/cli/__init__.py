@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from synthorg.errors import ConfigError, SynthOrgError
+from synthorg.errors import ConfigError, SynthOrgError, did_you_mean
 
 __all__ = ["main", "run"]
 
@@ -17,7 +17,7 @@ def main() -> NoReturn:
 def run(arguments: Sequence[str]) -> int:
     """Run a command, and return 0 for success, 1 for failure or 2 for wrong usage or settings."""
     # Spawned workers import this module again as their parent's main one, and need no parser.
-    from cyclopts import CycloptsError
+    from cyclopts import CycloptsError, UnknownCommandError
 
     from synthorg.cli.commands import build
 
@@ -26,7 +26,13 @@ def run(arguments: Sequence[str]) -> int:
         sys.stdout.flush()
     except CycloptsError as error:
         command = " ".join(["synthorg", *(error.command_chain or ())])
-        return _fail(f"{' '.join(str(error).split())} See `{command} --help`.", 2)
+        if isinstance(error, UnknownCommandError) and error.unused_tokens and error.app:
+            # The parser's own message would import every command to look for synonyms.
+            word = error.unused_tokens[0]
+            problem = f"there is no command {word!r}{did_you_mean(word, error.app) or '.'}"
+        else:
+            problem = " ".join(str(error).split())
+        return _fail(f"{problem} See `{command} --help`.", 2)
     except SynthOrgError as error:
         message = "; ".join([str(error), *getattr(error, "__notes__", ())])
         return _fail(message, 2 if isinstance(error, ConfigError) else 1)

@@ -68,6 +68,5 @@ def build() -> App:
         """
         print(root.generate_completion(shell=shell))
 
-    for flag in ("--help", "--version"):
-        root[flag].group = Group("Options", sort_key=len(groups))
+    root["--help"].group = root["--version"].group = Group("Options", sort_key=len(groups))
     return root

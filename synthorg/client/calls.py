@@ -1,0 +1,358 @@
+"""Every request of the HTTP API as a value, and how its answer is read. Nothing here sends."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from datetime import datetime
+from typing import TYPE_CHECKING, Any, Generic, TypedDict, TypeVar, Unpack
+from urllib.parse import quote, urlencode
+
+import msgspec
+from msgspec import Struct
+
+from synthorg.client.target import Entry, RawOutcome
+from synthorg.errors import (
+    Conflict,
+    Forbidden,
+    InvalidRequest,
+    NotFound,
+    RequestError,
+    TooLarge,
+    Unauthorized,
+    Unavailable,
+)
+from synthorg.execution.values import encode_value
+from synthorg.tasks import protocol, views
+from synthorg.tasks.record import Status
+from synthorg.tasks.schedules import Schedule, ScheduleSpec
+from synthorg.tasks.submission import Priority
+from synthorg.tasks.values import MAX_REQUEST_BYTES, invalid
+from synthorg.tasks.views import DeadLetter, Page, Task
+
+if TYPE_CHECKING:
+    import httpx
+
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
+
+MAX_WAIT = 300.0
+_TIMEOUT = 30.0
+_BULK_TIMEOUT = 600.0
+
+
+class Call(Struct, Generic[T_co], frozen=True):
+    """A request. One that is not `repeatable` is sent again only if it surely had no effect."""
+
+    method: str
+    path: str
+    read: Callable[[bytes], T_co]
+    body: bytes | None = None
+    timeout: float = _TIMEOUT
+    repeatable: bool = True
+    headers: tuple[tuple[bytes, bytes], ...] = ()
+    root: str = "/api/v1"
+
+
+class _Problem(Struct):
+    code: str
+    detail: str
+    field: str | None = None
+
+
+_ERRORS = {
+    kind.status: kind
+    for kind in (Unauthorized, Forbidden, NotFound, Conflict, TooLarge, InvalidRequest, Unavailable)
+}
+
+
+@functools.cache
+def _reader(shape: Any) -> Callable[[bytes], Any]:
+    decode = msgspec.json.Decoder(shape).decode
+    return lambda body: decode(body or b"null")
+
+
+def reader(shape: type[T]) -> Callable[[bytes], T]:
+    return _reader(shape)  # type: ignore[arg-type,unused-ignore]
+
+
+def parse(call: Call[T], response: "httpx.Response", origin: str) -> T:
+    """Return what the answer holds, or raise the error that it stands for."""
+    if 200 <= response.status_code < 300:
+        try:
+            return call.read(response.content)
+        except (msgspec.DecodeError, UnicodeDecodeError) as error:
+            raise RequestError(
+                f"the answer of {origin} is not that of a SynthOrg API ({error}); check api_url",
+                code="bad_answer",
+            ) from None
+    raise refusal(response, origin)
+
+
+def refusal(response: "httpx.Response", origin: str) -> RequestError:
+    status = response.status_code
+    kind = _ERRORS.get(status, RequestError)
+    try:
+        problem = msgspec.json.decode(response.content, type=_Problem)
+    except (msgspec.DecodeError, UnicodeDecodeError):
+        message = f"{origin} answered {status} {response.reason_phrase}"
+        if status in (408, 429, 502, 503, 504):
+            # A proxy in front of the server is speaking.
+            return Unavailable(message, code="no_answer" if status in (502, 504) else None)
+        # Another program's 404 must not pass for news that a task does not exist.
+        kind = RequestError if kind is NotFound else kind
+        return kind(f"{message}, which is not from SynthOrg; check api_url", code="bad_answer")
+    return kind(problem.detail, code=problem.code, field=problem.field)
+
+
+def _part(text: str) -> str:
+    """Make one path segment of an id or a name, whatever it holds."""
+    if not text.strip(".") or "/" in text:
+        raise NotFound(f"{text!r} is not an id or a name")
+    return quote(text, safe="", errors="replace")
+
+
+def _query(path: str, **values: object) -> str:
+    given = {key: value for key, value in values.items() if value is not None}
+    return f"{path}?{urlencode(given, errors='replace')}" if given else path
+
+
+def _json(fields: Mapping[str, object]) -> bytes:
+    return encode_value(fields, "", limit=MAX_REQUEST_BYTES)
+
+
+class _Ids(Struct):
+    ids: list[str]
+
+
+def submit_batch(entries: Sequence[Entry]) -> Call[list[str]]:
+    body = b'{"tasks":[%b]}' % b",".join([entry.body for entry in entries])
+    return Call("POST", "/tasks/batch", lambda data: reader(_Ids)(data).ids, body)
+
+
+def outcomes(ids: Sequence[str], wait: float) -> Call[list[RawOutcome]]:
+    body = msgspec.json.encode({"ids": ids, "wait": wait})
+    read = reader(Page[RawOutcome])
+    return Call("POST", "/tasks/outcomes", lambda data: read(data).items, body, wait + 10)
+
+
+def get(task_id: str, *, wait: float = 0) -> Call[Task]:
+    """Return a task, as soon as it is final or `wait` seconds (at most 300) are over."""
+    path = _query(f"/tasks/{_part(task_id)}", wait=min(wait, MAX_WAIT) or None)
+    return Call("GET", path, reader(Task), timeout=_TIMEOUT + min(wait, MAX_WAIT))
+
+
+def tasks(
+    *,
+    status: Status | None = None,
+    queue: str | None = None,
+    name: str | None = None,
+    tenant: str | None = None,
+    parent_id: str | None = None,
+    limit: int | None = None,
+    cursor: str | None = None,
+) -> Call[Page[Task]]:
+    """Return a page of tasks, newest first."""
+    filters = {"status": status, "queue": queue, "name": name, "tenant": tenant}
+    path = _query("/tasks", **filters, parent_id=parent_id, limit=limit, cursor=cursor)
+    return Call("GET", path, reader(Page[Task]))
+
+
+class OptionChanges(TypedDict, total=False):
+    priority: Priority
+    delay: float
+    run_at: datetime
+    max_attempts: int
+    timeout: float | None
+    backoff: float
+    concurrency_limit: int
+    tokens: int
+    expected_version: int
+
+
+def update(task_id: str, **changes: Unpack[OptionChanges]) -> Call[Task]:
+    """Change the options of a task that is not running."""
+    path, repeatable = f"/tasks/{_part(task_id)}/options", "expected_version" not in changes
+    return Call("PUT", path, reader(Task), _json(changes), repeatable=repeatable)
+
+
+def cancel(task_id: str) -> Call[Task]:
+    """Cancel a task, and return it."""
+    return Call("POST", f"/tasks/{_part(task_id)}/cancel", reader(Task))
+
+
+def delete(task_id: str) -> Call[None]:
+    """Delete a final task, with its history."""
+    return Call("DELETE", f"/tasks/{_part(task_id)}", lambda _: None, repeatable=False)
+
+
+def events(
+    task_id: str, *, limit: int | None = None, cursor: str | None = None
+) -> Call[Page[views.Event]]:
+    """Return a page of a task's history."""
+    path = _query(f"/tasks/{_part(task_id)}/events", limit=limit, cursor=cursor)
+    return Call("GET", path, reader(Page[views.Event]))
+
+
+class Step(Struct):
+    """A durable step that has finished."""
+
+    name: str
+    result: Any = None
+
+
+def steps(task_id: str, *, cursor: str | None = None) -> Call[Page[Step]]:
+    """Return the durable steps that a task has stored."""
+    return Call("GET", _query(f"/tasks/{_part(task_id)}/steps", cursor=cursor), reader(Page[Step]))
+
+
+class LetterFilter(TypedDict, total=False):
+    reason: str | None
+    name: str | None
+    queue: str | None
+    task_id: str | None
+
+
+class BulkFilter(LetterFilter, total=False):
+    created_before: datetime | None
+
+
+def dead_letters(
+    *, limit: int | None = None, cursor: str | None = None, **filters: Unpack[LetterFilter]
+) -> Call[Page[DeadLetter]]:
+    """Return a page of dead letters, newest first."""
+    path = _query("/dead-letters", **filters, limit=limit, cursor=cursor)
+    return Call("GET", path, reader(Page[DeadLetter]))
+
+
+def count_dead_letters(**filters: Unpack[LetterFilter]) -> Call[views.DeadLetterCount]:
+    """Count dead letters, in all and by cause."""
+    return Call("GET", _query("/dead-letters/count", **filters), reader(views.DeadLetterCount))
+
+
+def dead_letter(letter_id: str) -> Call[DeadLetter]:
+    """Return a dead letter, by its own id or its task's."""
+    return Call("GET", f"/dead-letters/{_part(letter_id)}", reader(DeadLetter))
+
+
+def _actor(actor: str | None) -> tuple[tuple[bytes, bytes], ...]:
+    name = (actor or "").encode("unicode_escape").strip()
+    return ((b"x-synthorg-actor", name),) if name else ()
+
+
+def replay(letter_id: str, *, keep_steps: bool = True, actor: str | None = None) -> Call[Task]:
+    """Run a dead letter's task again, with fresh attempts. `actor` goes in the audit log."""
+    path = f"/dead-letters/{_part(letter_id)}/replay?keep_steps={str(keep_steps).lower()}"
+    return Call("POST", path, reader(Task), repeatable=False, headers=_actor(actor))
+
+
+def _selection(ids: Sequence[str] | None, filter: BulkFilter | None) -> dict[str, object]:
+    if (ids is None) == (filter is None):
+        raise invalid("ids", "give either ids or a filter; the filter {} means all")
+    if filter is None:
+        return {"ids": ids}
+    return {"filter": {key: value for key, value in filter.items() if value is not None}}
+
+
+def replay_many(
+    ids: Sequence[str] | None = None,
+    *,
+    filter: BulkFilter | None = None,
+    keep_steps: bool = True,
+    actor: str | None = None,
+) -> Call[views.ReplaySummary]:
+    """Replay the dead letters with these ids, or all that match a filter."""
+    body = _json(_selection(ids, filter) | {"keep_steps": keep_steps})
+    read = reader(views.ReplaySummary)
+    return Call("POST", "/dead-letters/replay", read, body, _BULK_TIMEOUT, False, _actor(actor))
+
+
+class _Purged(Struct):
+    purged: int
+
+
+def purge(ids: Sequence[str] | None = None, *, filter: BulkFilter | None = None) -> Call[int]:
+    """Delete the dead letters with these ids, or all that match a filter, and count them."""
+    body, read = _json(_selection(ids, filter)), reader(_Purged)
+    return Call("POST", "/dead-letters/purge", lambda b: read(b).purged, body, _BULK_TIMEOUT, False)
+
+
+def replays(*, limit: int | None = None, cursor: str | None = None) -> Call[Page[views.Replay]]:
+    """Return a page of the log of who replayed what."""
+    path = _query("/dead-letters/replays", limit=limit, cursor=cursor)
+    return Call("GET", path, reader(Page[views.Replay]))
+
+
+def stats() -> Call[views.Stats]:
+    """Count the tasks in each status."""
+    return Call("GET", "/stats", reader(views.Stats))
+
+
+def queues() -> Call[Page[views.Queue]]:
+    """Return every queue, with its depth, slots and limits."""
+    return Call("GET", "/queues", reader(Page[views.Queue]))
+
+
+def pause(queue: str) -> Call[views.Queue]:
+    """Start no more tasks of a queue. Those that run go on."""
+    return Call("POST", f"/queues/{_part(queue)}/pause", reader(views.Queue))
+
+
+def resume(queue: str) -> Call[views.Queue]:
+    """Let a paused queue's tasks start again."""
+    return Call("POST", f"/queues/{_part(queue)}/resume", reader(views.Queue))
+
+
+def tiers() -> Call[Page[views.Tier]]:
+    """Return every tier, with its limits."""
+    return Call("GET", "/tiers", reader(Page[views.Tier]))
+
+
+def workers() -> Call[Page[views.Worker]]:
+    """Return the live worker processes."""
+    return Call("GET", "/workers", reader(Page[views.Worker]))
+
+
+def handlers() -> Call[Page[views.Handler]]:
+    """Return the handlers that workers have announced."""
+    return Call("GET", "/handlers", reader(Page[views.Handler]))
+
+
+def schedules() -> Call[Page[Schedule]]:
+    """Return every schedule, with its next times."""
+    return Call("GET", "/schedules", reader(Page[Schedule]))
+
+
+def schedule(name: str) -> Call[Schedule]:
+    """Return one schedule."""
+    return Call("GET", f"/schedules/{_part(name)}", reader(Schedule))
+
+
+def put_schedule(name: str, spec: ScheduleSpec | Mapping[str, Any]) -> Call[Schedule]:
+    """Add or replace a schedule, such as `{"task": {"name": "tidy"}, "every": 60}`."""
+    body = msgspec.json.encode(spec) if isinstance(spec, ScheduleSpec) else _json(spec)
+    return Call("PUT", f"/schedules/{_part(name)}", reader(Schedule), body)
+
+
+def delete_schedule(name: str) -> Call[None]:
+    """Remove a schedule. Tasks that it has made stay."""
+    return Call("DELETE", f"/schedules/{_part(name)}", lambda _: None, repeatable=False)
+
+
+def agents() -> Call[Page[dict[str, Any]]]:
+    """Return the registered agents."""
+    return Call("GET", "/agents", reader(Page[dict[str, Any]]))
+
+
+class _Reply(Struct):
+    reply: Any
+
+
+def ask(agent: str, payload: object = None, *, timeout: float | None = None) -> Call[Any]:
+    """Send an agent a message, and return its reply."""
+    body = _json({"payload": payload} | ({} if timeout is None else {"timeout": timeout}))
+    path, read = f"/agents/{_part(agent)}/ask", reader(_Reply)
+    return Call("POST", path, lambda b: read(b).reply, body, (timeout or 60) + _TIMEOUT, False)
+
+
+def connection() -> Call[protocol.Connection]:
+    """Return where the broker is. It takes the role worker or admin."""
+    return Call("GET", "/connection", reader(protocol.Connection))

@@ -1,0 +1,261 @@
+"""`Client` and `AsyncClient`: the calls of `calls.py`, sent by blocking or by awaiting."""
+
+import dataclasses
+import enum
+import functools
+import inspect
+import time
+from collections.abc import Callable, Coroutine, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar, Unpack
+
+import msgspec
+
+from synthorg.client import calls
+from synthorg.client.calls import Call
+from synthorg.client.entries import TaskOptions, Template, from_mapping
+from synthorg.client.handle import TaskHandle
+from synthorg.client.producer import Producer, encode_each
+from synthorg.client.remote import RETRY_SECONDS, Access, Remote
+from synthorg.errors import Unavailable
+from synthorg.tasks.views import Event
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_plain = msgspec.json.decode
+
+
+class _Omitted(enum.Enum):
+    FROM_SETTINGS = "from the settings"
+
+
+class _Base:
+    def __init__(
+        self,
+        api_url: str | None = None,
+        *,
+        token: str | _Omitted | None = _Omitted.FROM_SETTINGS,
+        ca_file: str | Path | None = None,
+        retry_seconds: float = RETRY_SECONDS,
+    ) -> None:
+        """Nothing is read or connected before the first request.
+
+        What is left out comes from the settings. With both `api_url` and `token` (None for no
+        token), they are not read. A request is tried again for `retry_seconds`.
+        """
+        self._remote = Remote(functools.partial(_access, api_url, token, ca_file), retry_seconds)
+        self._producer = Producer(self._remote)
+
+    @classmethod
+    def _sharing(cls, remote: Remote, producer: Producer) -> Self:
+        client = cls.__new__(cls)
+        client._remote, client._producer = remote, producer
+        return client
+
+    def handle(self, task_id: str) -> TaskHandle[Any]:
+        """Return a handle for a task that was submitted earlier, perhaps by another process."""
+        return self._producer.find(task_id, _plain)
+
+    def _handles(self, ids: list[str]) -> list[TaskHandle[Any]]:
+        return [self._producer.handle(task_id, _plain) for task_id in ids]
+
+
+def _access(url: str | None, token: str | _Omitted | None, ca_file: str | Path | None) -> Access:
+    if url is not None and not isinstance(token, _Omitted):
+        return Access(url, token, ca_file)
+    from synthorg.config import load_settings
+
+    access = Access.of(load_settings(flags={"api_url": url, "ca_file": ca_file}))
+    return dataclasses.replace(access, token=token) if isinstance(token, str) else access
+
+
+def _describe_as(method: Any, build: Callable[..., object]) -> None:
+    method.__name__ = method.__qualname__ = build.__name__
+    method.__doc__ = build.__doc__
+    own = inspect.Parameter("self", inspect.Parameter.POSITIONAL_ONLY)
+    method.__signature__ = inspect.Signature([own, *inspect.signature(build).parameters.values()])
+
+
+def _blocking(build: Callable[P, Call[T]]) -> Callable[Concatenate[_Base, P], T]:
+    def method(self: _Base, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return self._remote.send(build(*args, **kwargs))
+
+    _describe_as(method, build)
+    return method
+
+
+def _awaited(
+    build: Callable[P, Call[T]],
+) -> Callable[Concatenate[_Base, P], Coroutine[Any, Any, T]]:
+    async def method(self: _Base, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return await self._remote.asend(build(*args, **kwargs))
+
+    _describe_as(method, build)
+    return method
+
+
+class Client(_Base):
+    """The HTTP API, for code that blocks. Threads and forked processes may share one."""
+
+    def submit(
+        self,
+        name: str,
+        args: Sequence[object] = (),
+        kwargs: Mapping[str, object] | None = None,
+        **options: Unpack[TaskOptions],
+    ) -> TaskHandle[Any]:
+        """Submit a task. When this returns, it is on the server's disk."""
+        task_id = self._producer.submit(Template(name, options).entry(args, kwargs))
+        return self._producer.handle(task_id, _plain)
+
+    def submit_many(self, tasks: Iterable[Mapping[str, Any]]) -> list[TaskHandle[Any]]:
+        """Submit any number of tasks such as `{"name": "add", "args": [1, 2]}`.
+
+        They are accepted all or none if they fit one request: 5,000 tasks and 31 MiB.
+        """
+        return self._handles(self._producer.submit_many(encode_each(tasks, from_mapping)))
+
+    def request(
+        self,
+        method: str,
+        path: str,
+        body: bytes | None = None,
+        *,
+        shape: type[T],
+        timeout: float = 30,
+        retry: bool = True,
+    ) -> T:
+        """Send JSON to any path under `/api/v1`, and read the answer as `shape`."""
+        return self._remote.send(
+            Call(method, path, calls.reader(shape), body, timeout), retry=retry
+        )
+
+    def follow_events(self, after: int | None = None) -> Iterator[Event]:
+        """Yield every task's events as they happen, resuming after an outage."""
+        connected = False
+        while True:
+            resume = () if after is None else ((b"last-event-id", b"%d" % after),)
+            call = Call("GET", "/events", lambda _: None, timeout=60, headers=resume)
+            try:
+                for line in self._remote.lines(call):
+                    connected = True
+                    if line.startswith(b"id:"):
+                        after = int(line[3:])
+                    elif line.startswith(b"data:"):
+                        yield calls.reader(Event)(line[5:])
+            except Unavailable:
+                if not connected:
+                    raise
+            time.sleep(0.5)
+
+    def close(self) -> None:
+        """Close the idle connections. The client can still be used."""
+        self._remote.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    get = _blocking(calls.get)
+    tasks = _blocking(calls.tasks)
+    update = _blocking(calls.update)
+    cancel = _blocking(calls.cancel)
+    delete = _blocking(calls.delete)
+    events = _blocking(calls.events)
+    steps = _blocking(calls.steps)
+    dead_letters = _blocking(calls.dead_letters)
+    count_dead_letters = _blocking(calls.count_dead_letters)
+    dead_letter = _blocking(calls.dead_letter)
+    replay = _blocking(calls.replay)
+    replay_many = _blocking(calls.replay_many)
+    purge = _blocking(calls.purge)
+    replays = _blocking(calls.replays)
+    stats = _blocking(calls.stats)
+    queues = _blocking(calls.queues)
+    pause = _blocking(calls.pause)
+    resume = _blocking(calls.resume)
+    tiers = _blocking(calls.tiers)
+    workers = _blocking(calls.workers)
+    handlers = _blocking(calls.handlers)
+    schedules = _blocking(calls.schedules)
+    schedule = _blocking(calls.schedule)
+    put_schedule = _blocking(calls.put_schedule)
+    delete_schedule = _blocking(calls.delete_schedule)
+    agents = _blocking(calls.agents)
+    ask = _blocking(calls.ask)
+    connection = _blocking(calls.connection)
+
+
+class AsyncClient(_Base):
+    """The HTTP API, for coroutines. Any number of event loops may share one."""
+
+    async def submit(
+        self,
+        name: str,
+        args: Sequence[object] = (),
+        kwargs: Mapping[str, object] | None = None,
+        **options: Unpack[TaskOptions],
+    ) -> TaskHandle[Any]:
+        """Submit a task. Concurrent calls share requests, and a bad one fails alone."""
+        task_id = await self._producer.asubmit(Template(name, options).entry(args, kwargs))
+        return self._producer.handle(task_id, _plain)
+
+    async def submit_many(self, tasks: Iterable[Mapping[str, Any]]) -> list[TaskHandle[Any]]:
+        """Like `Client.submit_many`."""
+        return self._handles(await self._producer.asubmit_many(encode_each(tasks, from_mapping)))
+
+    async def request(
+        self,
+        method: str,
+        path: str,
+        body: bytes | None = None,
+        *,
+        shape: type[T],
+        timeout: float = 30,
+        retry: bool = True,
+    ) -> T:
+        """Like `Client.request`."""
+        call = Call(method, path, calls.reader(shape), body, timeout)
+        return await self._remote.asend(call, retry=retry)
+
+    async def aclose(self) -> None:
+        """Close the idle connections. The client can still be used."""
+        self._remote.close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.aclose()
+
+    get = _awaited(calls.get)
+    tasks = _awaited(calls.tasks)
+    update = _awaited(calls.update)
+    cancel = _awaited(calls.cancel)
+    delete = _awaited(calls.delete)
+    events = _awaited(calls.events)
+    steps = _awaited(calls.steps)
+    dead_letters = _awaited(calls.dead_letters)
+    count_dead_letters = _awaited(calls.count_dead_letters)
+    dead_letter = _awaited(calls.dead_letter)
+    replay = _awaited(calls.replay)
+    replay_many = _awaited(calls.replay_many)
+    purge = _awaited(calls.purge)
+    replays = _awaited(calls.replays)
+    stats = _awaited(calls.stats)
+    queues = _awaited(calls.queues)
+    pause = _awaited(calls.pause)
+    resume = _awaited(calls.resume)
+    tiers = _awaited(calls.tiers)
+    workers = _awaited(calls.workers)
+    handlers = _awaited(calls.handlers)
+    schedules = _awaited(calls.schedules)
+    schedule = _awaited(calls.schedule)
+    put_schedule = _awaited(calls.put_schedule)
+    delete_schedule = _awaited(calls.delete_schedule)
+    agents = _awaited(calls.agents)
+    ask = _awaited(calls.ask)
+    connection = _awaited(calls.connection)

@@ -1,0 +1,157 @@
+"""From a name, options and arguments to the JSON of a submission."""
+
+import hashlib
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from datetime import datetime, timedelta
+from typing import Any, Protocol, TypedDict
+
+import msgspec
+from msgspec import Raw
+
+from synthorg.client.target import Entry
+from synthorg.execution.context import running
+from synthorg.execution.values import encode_arguments, encode_value
+from synthorg.tasks import values
+from synthorg.tasks.names import new_id
+from synthorg.tasks.submission import Priority, Submission, check
+
+# Room is left for what surrounds the entries.
+_BATCH_BYTES = values.MAX_REQUEST_BYTES - values.MIB
+
+
+class HasId(Protocol):
+    @property
+    def id(self) -> str: ...
+
+
+class TaskOptions(TypedDict, total=False):
+    """The fields of a submission, other than its name and arguments."""
+
+    id: str | None
+    queue: str | None
+    tier: str | None
+    priority: Priority | None
+    delay: float | timedelta | None
+    run_at: datetime | None
+    max_attempts: int | None
+    timeout: float | timedelta | None
+    backoff: float | timedelta | None
+    idempotency_key: str | None
+    concurrency_key: str | None
+    concurrency_limit: int | None
+    tenant: str | None
+    tokens: int | None
+    depends_on: Iterable[str | HasId] | None
+    parent_id: str | None
+    metadata: Mapping[str, Any] | None
+    trace: Mapping[str, str] | None
+
+
+class Template:
+    """A handler's name with options, checked and encoded once for any number of submissions."""
+
+    def __init__(self, name: str, options: Mapping[str, Any]) -> None:
+        self.name = name
+        self.options = {key: value for key, value in options.items() if value is not None}
+        fields = {"name": name} | self.options
+        for key in ("delay", "timeout", "backoff"):
+            if isinstance(span := fields.get(key), timedelta):
+                fields[key] = span.total_seconds()
+        if "depends_on" in fields:
+            fields["depends_on"] = self.options["depends_on"] = _ids(fields["depends_on"])
+        encoded = encode_value(fields, "", limit=_BATCH_BYTES)
+        check(values.decode(encoded, Submission))
+        self._id: str | None = fields.pop("id", None)
+        self._fields = (encode_value(fields, "", limit=_BATCH_BYTES) if self._id else encoded)[1:-1]
+
+    def entry(
+        self,
+        args: Sequence[object] = (),
+        kwargs: Mapping[str, object] | None = None,
+        *,
+        through_app: bool = False,
+        id_from_key: bool = False,
+    ) -> Entry:
+        return self.fill(
+            encode_arguments(args, kwargs), through_app=through_app, id_from_key=id_from_key
+        )
+
+    def fill(
+        self, arguments: tuple[bytes, bytes], *, through_app: bool, id_from_key: bool
+    ) -> Entry:
+        """Make a submission with an id. Through an app, a running task becomes its parent."""
+        content = b'%b,"args":%b,"kwargs":%b' % (self._fields, *arguments)
+        task_id, key = self._id, self.options.get("idempotency_key")
+        if through_app and (parent := running.get()) is not None:
+            trace = parent.trace
+            if "parent_id" not in self.options:
+                content += b',"parent_id":%b' % msgspec.json.encode(parent.id)
+            if task_id is None and key is None:
+                task_id = parent.child_id(b"{%b}" % content)
+        else:
+            trace = _current_trace()
+        if trace and "trace" not in self.options:
+            content += b',"trace":%b' % msgspec.json.encode(trace)
+        if task_id is None and key is not None and id_from_key:
+            scoped = msgspec.json.encode((self.options.get("tenant"), key))
+            task_id = hashlib.blake2b(scoped, digest_size=14).hexdigest()
+        task_id = task_id or new_id()
+        return Entry(task_id, self.name, b'{"id":"%b",%b}' % (task_id.encode(), content))
+
+    def submission(self, args: Sequence[object], kwargs: Mapping[str, object] | None) -> Submission:
+        """Return the submission with nothing added, as a schedule holds it."""
+        body = b'{%b,"args":%b,"kwargs":%b}' % (self._fields, *encode_arguments(args, kwargs))
+        return msgspec.structs.replace(values.decode(body, Submission), id=self._id)
+
+
+def from_mapping(task: Mapping[str, Any]) -> Entry:
+    """Encode a submission that is given as the HTTP API takes it."""
+    if not isinstance(task, Mapping) or "name" not in task:
+        raise values.invalid("name", "this field is required", "missing_field")
+    options = {key: value for key, value in task.items() if key not in ("name", "args", "kwargs")}
+    args = task.get("args")
+    return Template(task["name"], options).entry(() if args is None else args, task.get("kwargs"))
+
+
+def batches(entries: Iterable[Entry]) -> Iterator[list[Entry]]:
+    """Split entries into runs that each fit one request."""
+    batch: list[Entry] = []
+    size = 0
+    for entry in entries:
+        if batch and (len(batch) == values.MAX_BATCH or size + len(entry.body) > _BATCH_BYTES):
+            yield batch
+            batch, size = [], 0
+        batch.append(entry)
+        size += len(entry.body)
+    if batch:
+        yield batch
+
+
+def follow_aliases(entry: Entry, aliases: Mapping[str, str]) -> Entry:
+    """Point `depends_on` at the tasks that earlier requests turned out to repeat."""
+    if not aliases or b'"depends_on"' not in entry.body:
+        return entry
+    fields = msgspec.json.decode(entry.body, type=dict[str, Raw])
+    needs = msgspec.json.decode(fields.get("depends_on", b"null")) or []
+    body = {**fields, "depends_on": [aliases.get(needed, needed) for needed in needs] or None}
+    return Entry(entry.id, entry.name, msgspec.json.encode(body))
+
+
+def _ids(needs: object) -> list[object]:
+    if isinstance(needs, str) or not isinstance(needs, Iterable):
+        raise values.invalid("depends_on", "expected a list of handles or ids")
+    return [getattr(needed, "id", needed) for needed in needs]
+
+
+def _current_trace() -> dict[str, str] | None:
+    # A program that has not imported OpenTelemetry has no span.
+    tracing = sys.modules.get("opentelemetry.trace")
+    current_span = getattr(tracing, "get_current_span", None)
+    if current_span is None or not current_span().get_span_context().is_valid:
+        return None
+    from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
+
+    carrier: dict[str, str] = {}
+    TraceContextTextMapPropagator().inject(carrier)
+    return {key: text for key, text in carrier.items() if len(text) <= 512}

@@ -1,0 +1,118 @@
+"""Submitting entries to a target, and keeping track of the handles that come of it."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+from weakref import WeakValueDictionary
+
+from synthorg.client.batcher import REFUSALS, Batcher, blame
+from synthorg.client.entries import batches, follow_aliases
+from synthorg.client.handle import TaskHandle
+from synthorg.client.per_loop import PerLoop
+from synthorg.client.target import Entry, Target
+from synthorg.client.watcher import FIRST_WINDOW, Watcher, next_window
+from synthorg.errors import RequestError
+from synthorg.tasks import names
+from synthorg.tasks.values import invalid, within
+
+T = TypeVar("T")
+
+
+class Producer:
+    def __init__(self, target: Target) -> None:
+        self.target = target
+        self.watchers = PerLoop(lambda: Watcher(target))
+        self._batchers = PerLoop(lambda: Batcher(target))
+        self._places = itertools.count()
+        self._open: WeakValueDictionary[int, TaskHandle[Any]] = WeakValueDictionary()
+        self._window = FIRST_WINDOW
+
+    def submit(self, entry: Entry) -> str:
+        try:
+            return self.target.submit([entry])[0]
+        except REFUSALS as error:
+            raise blame(error)[1] from None
+
+    async def asubmit(self, entry: Entry) -> str:
+        return await self._batchers.get().submit(entry)
+
+    def submit_many(self, entries: Sequence[Entry]) -> list[str]:
+        run = _Run()
+        for batch in batches(entries):
+            with run.locating_errors():
+                run.record(batch, self.target.submit(run.prepare(batch)))
+        return run.ids
+
+    async def asubmit_many(self, entries: Sequence[Entry]) -> list[str]:
+        run = _Run()
+        for batch in batches(entries):
+            with run.locating_errors():
+                run.record(batch, await self.target.asubmit(run.prepare(batch)))
+        return run.ids
+
+    def handle(self, task_id: str, rebuild: Callable[[bytes], T]) -> TaskHandle[T]:
+        place = next(self._places)
+        handle = self._open[place] = TaskHandle(task_id, self, rebuild, place)
+        return handle
+
+    def find(self, task_id: str, rebuild: Callable[[bytes], T]) -> TaskHandle[T]:
+        """Make a handle from an id that the caller kept."""
+        # A malformed id would get the requests that it shares refused.
+        if not names.matches(names.ID_PATTERN, task_id):
+            raise invalid("id", f"expected {names.RULES[names.ID_PATTERN]}")
+        return self.handle(task_id, rebuild)
+
+    def neighbours(self, place: int) -> list[TaskHandle[Any]]:
+        """Return the handles near this place that are still held and have no outcome."""
+        if len(self._open) < 2:
+            return []
+        window = self._window
+        near = itertools.chain(
+            range(place + 1, place + window), range(place - 1, place - window, -1)
+        )
+        return list(itertools.islice(filter(None, map(self._open.get, near)), window - 1))
+
+    def resize_window(self, found: int) -> None:
+        self._window = next_window(found)
+
+    def forget(self, place: int) -> None:
+        self._open.pop(place, None)
+
+
+class _Run:
+    """The requests of one long list."""
+
+    def __init__(self) -> None:
+        self.ids: list[str] = []
+        self._aliases: dict[str, str] = {}
+
+    def prepare(self, batch: list[Entry]) -> list[Entry]:
+        return [follow_aliases(entry, self._aliases) for entry in batch] if self._aliases else batch
+
+    def record(self, batch: list[Entry], ids: list[str]) -> None:
+        self.ids += ids
+        pairs = zip(batch, ids, strict=True)
+        self._aliases |= {entry.id: task_id for entry, task_id in pairs if entry.id != task_id}
+
+    @contextmanager
+    def locating_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except RequestError as error:
+            index, own = blame(error)
+            located = error if index is None else within(f"tasks[{len(self.ids) + index}]", own)
+            if self.ids:
+                located.add_note(f"the first {len(self.ids):,} tasks were accepted")
+            raise located from None
+
+
+def encode_each(items: Iterable[T], encode: Callable[[T], Entry]) -> list[Entry]:
+    """Encode a whole list before any of it is sent. An error says which item is at fault."""
+    entries: list[Entry] = []
+    for item in items:
+        try:
+            entries.append(encode(item))
+        except RequestError as error:
+            raise within(f"tasks[{len(entries)}]", error) from None
+    return entries

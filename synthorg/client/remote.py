@@ -1,0 +1,219 @@
+"""Sending calls to the API: which server, how often to try, and when to give up."""
+
+import asyncio
+import contextlib
+import random
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from synthorg.client import calls
+from synthorg.client.calls import Call
+from synthorg.client.per_loop import PerLoop
+from synthorg.client.target import Entry, RawOutcome, Target
+from synthorg.errors import ConfigError, RequestError, Unavailable
+from synthorg.tasks.views import Task
+
+if TYPE_CHECKING:
+    import httpx
+    from tenacity import RetryCallState
+
+    from synthorg.client.server import Server
+    from synthorg.config import Settings
+
+T = TypeVar("T")
+
+RETRY_SECONDS = 10.0
+#: Requests beyond these wait their turn, so that a large `gather` cannot use up descriptors.
+_MAX_IN_FLIGHT = 100
+#: Codes of `Unavailable` that the caller should hear of at once.
+_LASTING = ("untrusted_certificate", "agent_busy")
+
+
+@dataclass(frozen=True)
+class Access:
+    """Where the API is, and how to be let in. `api_url` may list several, with commas."""
+
+    api_url: str
+    token: str | None = field(default=None, repr=False)
+    ca_file: str | Path | None = None
+
+    @classmethod
+    def of(cls, settings: "Settings") -> "Access":
+        token = settings.token.get_secret_value() if settings.token else None
+        return cls(settings.api_url, token, settings.ca_file)
+
+
+class Remote(Target):
+    """The API's servers, of which one is in use until it fails.
+
+    There is no lock here, so a fork cannot leave one taken.
+    """
+
+    def __init__(self, access: Callable[[], Access], retry_seconds: float = RETRY_SECONDS) -> None:
+        self._access = access
+        self._retry_seconds = retry_seconds
+        self._current = 0
+        self._retry_after = 0.0
+        self._turns = PerLoop(lambda: asyncio.Semaphore(_MAX_IN_FLIGHT))
+        self._servers: list[Server] = []
+
+    @property
+    def servers(self) -> "list[Server]":
+        if self._servers:
+            return self._servers
+        from synthorg.client.server import Server
+
+        access = self._access()
+        urls = dict.fromkeys(url.strip() for url in access.api_url.split(",") if url.strip())
+        if not urls:
+            raise ConfigError("api_url: it is empty")
+        self._servers = [Server(url, access.token, access.ca_file) for url in urls]
+        return self._servers
+
+    def send(self, call: Call[T], *, retry: bool = True) -> T:
+        # Setting tenacity up costs a tenth of a request, so the first try goes without.
+        try:
+            return self._try(call)
+        except Unavailable as error:
+            if not (retry and _may_repeat(call, error)):
+                raise
+        from tenacity import Retrying
+
+        answer: T = Retrying(**self._policy(call))(self._try, call)
+        return answer
+
+    async def asend(self, call: Call[T], *, retry: bool = True) -> T:
+        try:
+            return await self._atry(call)
+        except Unavailable as error:
+            if not (retry and _may_repeat(call, error)):
+                raise
+        from tenacity import AsyncRetrying
+
+        return await AsyncRetrying(**self._policy(call))(self._atry, call)
+
+    def send_to_any(self, call: Call[T]) -> T:
+        """Try each server once, without a pause."""
+        for _ in self.servers[1:]:
+            with contextlib.suppress(Unavailable):
+                return self._try(call)
+        return self._try(call)
+
+    def lines(self, call: Call[None]) -> Iterator[bytes]:
+        """Yield the lines of an answer that has no end."""
+        server = self.servers[self._current]
+        try:
+            with server.stream(call) as response:
+                if not response.is_success:
+                    response.read()
+                    raise calls.refusal(response, server.url)
+                # httpx's `iter_lines` also splits at Unicode line ends, which JSON may hold.
+                rest = b""
+                for chunk in response.iter_bytes():
+                    *whole, rest = (rest + chunk).split(b"\n")
+                    yield from whole
+        except Unavailable:
+            self._leave(server)
+            raise
+
+    def close(self) -> None:
+        for server in self._servers:
+            server.close()
+
+    def _try(self, call: Call[T]) -> T:
+        server, response = self.servers[self._current], None
+        try:
+            response = server.send(call)
+            return calls.parse(call, response, server.url)
+        except Unavailable as error:
+            raise self._failed(server, error, response) from None
+
+    async def _atry(self, call: Call[T], *, in_turn: bool = True) -> T:
+        in_turn = in_turn and "wait=" not in call.path
+        async with self._turns.get() if in_turn else contextlib.nullcontext():
+            server, response = self.servers[self._current], None
+            try:
+                response = await server.asend(call)
+                return calls.parse(call, response, server.url)
+            except Unavailable as error:
+                raise self._failed(server, error, response) from None
+
+    def _failed(
+        self, server: "Server", error: Unavailable, response: "httpx.Response | None"
+    ) -> Unavailable:
+        self._leave(server)
+        asked = response.headers.get("retry-after", "") if response is not None else ""
+        self._retry_after = float(asked) if asked.isdecimal() else 0.0
+        return error
+
+    def _leave(self, server: "Server") -> None:
+        # From the one that failed, so that many failures at once move on by one server only.
+        urls = [each.url for each in self.servers]
+        self._current = (urls.index(server.url) + 1) % len(urls)
+
+    def _policy(self, call: Call[object]) -> dict[str, Any]:
+        from tenacity import retry_if_exception
+
+        count, seconds = len(self.servers), self._retry_seconds
+
+        def failure(state: "RetryCallState") -> RequestError:
+            error = state.outcome.exception() if state.outcome else None
+            assert isinstance(error, RequestError)
+            return error
+
+        def pause(state: "RetryCallState") -> float:
+            rounds, untried = divmod(state.attempt_number, count)
+            if untried and not rounds:
+                return 0.0
+            backoff = min(0.025 * 2 ** min(rounds, 10), 1.0) * random.uniform(0.5, 1)
+            wanted: float = max(backoff, self._retry_after / count)
+            return max(0.0, min(wanted, seconds - (state.seconds_since_start or 0)))
+
+        def stop(state: "RetryCallState") -> bool:
+            late = (state.seconds_since_start or 0) >= seconds
+            return late and state.attempt_number + 1 >= count
+
+        def give_up(state: "RetryCallState") -> None:
+            error = failure(state)
+            hint = "; is `synthorg serve` running there?" if error.code == "unreachable" else ""
+            raise Unavailable(f"{error}, after trying for {seconds:g} s{hint}", code=error.code)
+
+        repeat = retry_if_exception(lambda error: _may_repeat(call, error))
+        return {"retry": repeat, "wait": pause, "stop": stop, "retry_error_callback": give_up}
+
+    def submit(self, entries: Sequence[Entry]) -> list[str]:
+        return self.send(calls.submit_batch(entries))
+
+    async def asubmit(self, entries: Sequence[Entry]) -> list[str]:
+        return await self.asend(calls.submit_batch(entries))
+
+    # Those who wait for results try again themselves, until their own deadlines.
+    def outcomes(self, ids: Sequence[str], wait: float) -> list[RawOutcome]:
+        return self.send_to_any(calls.outcomes(ids, wait))
+
+    async def aoutcomes(self, ids: Sequence[str], wait: float) -> list[RawOutcome]:
+        call = calls.outcomes(ids, wait)
+        for _ in self.servers[1:]:
+            with contextlib.suppress(Unavailable):
+                return await self._atry(call, in_turn=not wait)
+        return await self._atry(call, in_turn=not wait)
+
+    def get(self, task_id: str) -> Task:
+        return self.send(calls.get(task_id))
+
+    async def aget(self, task_id: str) -> Task:
+        return await self.asend(calls.get(task_id))
+
+    def cancel(self, task_id: str) -> Task:
+        return self.send(calls.cancel(task_id))
+
+    async def acancel(self, task_id: str) -> Task:
+        return await self.asend(calls.cancel(task_id))
+
+
+def _may_repeat(call: Call[object], error: BaseException) -> bool:
+    if not isinstance(error, Unavailable) or error.code in _LASTING:
+        return False
+    return call.repeatable or error.code != "no_answer"

@@ -1,0 +1,1 @@
+"""Apps, their handlers, and running them."""
