@@ -1,6 +1,6 @@
 """What the transport, the bus and the spool raise, whichever back end is in use."""
 
-from synthorg.errors import ConfigError, Conflict, NotFound, SynthOrgError
+from synthorg.errors import ConfigError, Conflict, NotFound, RequestError, SynthOrgError
 
 
 class NotRunning(SynthOrgError):
@@ -25,6 +25,19 @@ class NoResponders(NoReply):
 
 class HandlerFailed(SynthOrgError):
     """The handler that received a request raised an exception."""
+
+
+class AgentNotFound(NotFound):
+    """No running agent has this name or capability."""
+
+    default_code = "agent_not_found"
+
+
+class AgentFailed(RequestError):
+    """The agent crashed on the question, or refused it (code `agent_refused`)."""
+
+    status = 502
+    default_code = "agent_failed"
 
 
 class ChannelNotFound(NotFound):

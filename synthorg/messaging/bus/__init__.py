@@ -1,0 +1,1 @@
+"""Named channels with a queue for each subscriber and a bounded history."""

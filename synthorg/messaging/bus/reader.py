@@ -1,0 +1,181 @@
+"""One subscriber's queue on JetStream, read so that a cancelled `receive` loses nothing."""
+
+import asyncio
+import contextlib
+from collections.abc import Awaitable, Callable
+
+from nats.aio.msg import Msg
+from tenacity import AsyncRetrying, retry_if_exception_type, wait_exponential
+
+from synthorg.errors import Unavailable
+from synthorg.messaging.background import cancel, wait_for_event
+from synthorg.messaging.bus.assets import Assets
+from synthorg.messaging.bus.base import Stored, not_subscribed
+from synthorg.messaging.errors import NotSubscribed
+from synthorg.messaging.link import Link
+from synthorg.messaging.pulling import ACK, NAK, NO_CONSUMER, answer, asset_name, identity, pull
+
+_LONGEST_PULL = 5.0
+#: A shorter pull could expire before the server has looked at the queue.
+_SHORTEST_PULL = 0.25
+#: How long past its deadline a `receive` waits for the broker's first word on its queue.
+_GRACE_SECONDS = 1.0
+
+
+class QueueReader:
+    """Pulls in a task of its own, which outlives a `receive` that gives up.
+
+    Cancelling a pull would strand a message that is on its way. So the next `receive` takes the
+    pull over, and if there is none by the time a message comes, the message is given back.
+    """
+
+    def __init__(
+        self, link: Link, assets: Callable[[], Awaitable[Assets]], channel: str, subscriber: str
+    ) -> None:
+        self._link = link
+        self._assets = assets
+        self._names = (channel, subscriber)
+        self._task: asyncio.Task[None] | None = None
+        self._changed = asyncio.Event()
+        self._deadlines: list[float] = []
+        self._ready: tuple[Msg, int] | None = None
+        self._error: Exception | None = None
+        #: While a pull waits at the server: the time by which it has brought what was there.
+        self._idle_from: float | None = None
+        self._empty_at = 0.0
+        self._closed = self._was_waiting = False
+        #: Whether another process unsubscribed the queue while a `receive` was waiting here.
+        self.was_removed = False
+        self._checked: Assets | None = None
+        self._created: object = None
+        self._offset = 0
+        self._last = ""
+
+    async def next(self, deadline: float) -> Stored | None:
+        loop = asyncio.get_running_loop()
+        deadline = max(deadline, loop.time())
+        self._deadlines.append(deadline)
+        try:
+            while not self._closed:
+                if self._ready is not None:
+                    return await self._hand_over(*self._ready)
+                if self._error is not None:
+                    raise self._error
+                left = self._give_up_at(deadline) - loop.time()
+                if self._empty_at >= deadline or left <= 0:
+                    return None
+                if self._task is None:
+                    self._task = asyncio.create_task(self._fetch(), name="bus reader")
+                self._changed.clear()
+                await wait_for_event(self._changed, min(left, _LONGEST_PULL))
+            return None
+        finally:
+            self._deadlines.remove(deadline)
+            if not self._deadlines:
+                self._error = None
+                await self._give_back()
+
+    def _give_up_at(self, deadline: float) -> float:
+        if not self._link.connection.is_connected:
+            return deadline
+        if self._idle_from is not None:
+            return max(deadline, self._idle_from)
+        return deadline + _GRACE_SECONDS
+
+    async def close(self) -> None:
+        """Wake every `receive` with None."""
+        self._closed = True
+        self._changed.set()
+        if self._task is not None:
+            await cancel(self._task)
+        await self._give_back()
+
+    @property
+    def is_closed(self) -> bool:
+        return self._closed
+
+    async def _hand_over(self, message: Msg, missed: int) -> Stored:
+        self._ready = None
+        self._last, self._offset = identity(message), message.metadata.sequence.stream
+        # This only fills a buffer, so no cancellation can come between the ack and the return.
+        await answer(self._link, message, ACK)
+        return Stored(self._offset, message.data, missed)
+
+    async def _give_back(self) -> None:
+        ready, self._ready = self._ready, None
+        if ready is not None:
+            await answer(self._link, ready[0], NAK)
+
+    async def _fetch(self) -> None:
+        self._was_waiting = False
+        try:
+            await AsyncRetrying(
+                retry=retry_if_exception_type(Unavailable),
+                wait=wait_exponential(multiplier=0.02, max=1),
+            )(self._fetch_once)
+        except Exception as error:
+            if isinstance(error, NotSubscribed) and self._was_waiting:
+                self._closed = self.was_removed = True
+            elif self._deadlines:
+                self._error = error
+        finally:
+            self._task = None
+            self._changed.set()
+        if not self._deadlines:
+            await self._give_back()
+
+    async def _fetch_once(self) -> None:
+        if not self._deadlines:
+            return
+        await self._link.connection.wait_connected(_LONGEST_PULL)
+        assets = await self._assets()
+        if self._checked is not assets:
+            await self._check(assets)
+        try:
+            messages = await self._pull(assets)
+        except Unavailable as error:
+            self._checked = None
+            self._was_waiting |= error.code != NO_CONSUMER
+            raise
+        for message in messages:
+            if identity(message) == self._last:  # its ack was lost
+                await answer(self._link, message, ACK)
+                continue
+            missed = 0
+            # Only the oldest message of a full channel can come after an evicted one.
+            if 0 < assets.retention <= message.metadata.num_pending + 1:
+                with contextlib.suppress(Unavailable):
+                    async with self._link.call(5):
+                        offset = message.metadata.sequence.stream
+                        missed = await assets.evicted_between(self._offset, offset)
+            self._ready = (message, missed)
+
+    async def _check(self, assets: Assets) -> None:
+        """Make sure of the queue, since a pull on a missing one may get no answer at all."""
+        async with self._link.call(5):
+            info = await assets.queue_info(*self._names)
+        if info is None:
+            raise not_subscribed(*self._names)
+        if info.created != self._created:
+            self._created, self._last = info.created, ""
+            self._offset = info.delivered.stream_seq if info.delivered else 0
+        self._checked = assets
+
+    async def _pull(self, assets: Assets) -> list[Msg]:
+        now, name = asyncio.get_running_loop().time, asset_name(*self._names)
+        started = now()
+        left = max(self._deadlines, default=started) - started
+        if left < _SHORTEST_PULL:
+            if found := await pull(self._link, assets.stream, name, 1):
+                return found
+            self._empty_at = started
+            self._changed.set()
+            if (left := max(self._deadlines, default=0) - now()) <= 0:
+                return []
+        wait = min(left, _LONGEST_PULL)
+        self._idle_from = now() + min(wait, _SHORTEST_PULL)
+        self._changed.set()
+        try:
+            return await pull(self._link, assets.stream, name, 1, wait)
+        finally:
+            self._idle_from = None

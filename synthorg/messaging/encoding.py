@@ -1,0 +1,40 @@
+"""Payloads as bytes. Every back end serialises, so that swapping one changes nothing."""
+
+from typing import Any
+
+import msgspec
+
+from synthorg.errors import InvalidRequest, TooLarge
+
+#: NATS takes 1 MiB with headers; the rest is left for the headers that SynthOrg adds.
+MAX_BYTES = 1024 * 1024 - 4096
+
+#: What decoding raises for bytes that are not a message.
+MALFORMED = (msgspec.DecodeError, ValueError, TypeError, RecursionError)
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "model_dump"):
+        return value.model_dump(mode="json")
+    raise TypeError(f"{type(value).__name__} cannot be serialised")
+
+
+JSON = msgspec.json.Encoder(enc_hook=_plain)
+MSGPACK = msgspec.msgpack.Encoder(enc_hook=_plain)
+
+
+def encode(
+    value: object, encoder: msgspec.json.Encoder | msgspec.msgpack.Encoder, beside: int = 0
+) -> bytes:
+    """Serialise `value`, which must fit into a message with `beside` bytes of headers."""
+    try:
+        data = encoder.encode(value)
+    except (TypeError, ValueError, OverflowError, RecursionError, msgspec.EncodeError) as error:
+        raise InvalidRequest(f"cannot send this payload: {error}", field="payload") from None
+    if len(data) + beside > MAX_BYTES:
+        raise TooLarge(
+            f"the message takes {len(data) + beside:,} bytes, and the limit is {MAX_BYTES:,}; "
+            "store the data elsewhere and send a reference",
+            field="payload",
+        )
+    return data

@@ -1,0 +1,107 @@
+"""The broker connection as the transport and the bus use it: calls end when it is lost."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Callable
+
+from nats.aio.client import Client
+
+from synthorg.broker.connection import BROKER_ERRORS, BrokerConnection, Locate
+from synthorg.config import NatsSettings
+from synthorg.errors import Unavailable
+from synthorg.logs import get_logger
+
+log = get_logger(__name__)
+
+_DEFAULT_PREFIX = NatsSettings().stream_name_prefix
+
+
+class Link:
+    """A connection, and the settings that it was last made with.
+
+    With `Locate`, the prefix in `settings` is only a guess until the first connect. `on_located`
+    is called when the true one is known, before the connection subscribes to anything.
+    """
+
+    def __init__(
+        self,
+        settings: NatsSettings,
+        source: NatsSettings | Locate,
+        layer: str,
+        on_located: Callable[[], None] = lambda: None,
+    ) -> None:
+        async def locate() -> NatsSettings:
+            self.settings = source if isinstance(source, NatsSettings) else await source()
+            on_located()
+            return self.settings
+
+        self.settings = settings
+        self.connection = BrokerConnection(locate, name=f"synthorg {layer}")
+        self.connection.on_change(self._changed)
+        #: How many connections there have been. What was learnt on one may not hold on the next.
+        self.generation = 0
+        self._layer = layer
+        self._deadlines: set[asyncio.Timeout] = set()
+
+    @contextlib.asynccontextmanager
+    async def call(self, timeout: float) -> AsyncIterator[Client]:
+        """Lend the client. Any failure of the broker comes out as `Unavailable`."""
+        client = self.connection.client
+        try:
+            async with asyncio.timeout(timeout) as deadline:
+                self._deadlines.add(deadline)
+                try:
+                    yield client
+                finally:
+                    self._deadlines.discard(deadline)
+        except Unavailable:
+            raise
+        except BROKER_ERRORS as error:
+            cause = str(error) or "no answer" if client.is_connected else "the connection was lost"
+            raise Unavailable(f"the broker failed: {cause}", code="broker_unavailable") from error
+
+    @property
+    def events_root(self) -> str:
+        """What comes before a transport's subjects on the wire. By default, nothing."""
+        prefix = self.settings.stream_name_prefix
+        return "" if prefix == _DEFAULT_PREFIX else f"{prefix.lower()}.events."
+
+    def too_large(self, size: int) -> str:
+        limit = self.connection.client.max_payload
+        return f"the message takes {size:,} bytes, and this broker's limit is {limit:,}"
+
+    async def flush(self, timeout: float) -> None:
+        async with self.call(timeout) as client:
+            await round_trip(client)
+
+    async def stop(self) -> None:
+        with contextlib.suppress(Unavailable):
+            await self.flush(2)
+        await self.connection.stop()
+        self._end_calls()
+        log.info(f"{self._layer} disconnected", backend="nats")
+
+    def _changed(self, connected: bool) -> None:
+        if connected:
+            self.generation += 1
+            log.info(f"{self._layer} connected", backend="nats")
+        else:
+            self._end_calls()
+            log.info(f"{self._layer} disconnected", backend="nats")
+            log.info(f"{self._layer} reconnecting", backend="nats")
+
+    def _end_calls(self) -> None:
+        # nats-py leaves requests and flushes waiting for their full timeout.
+        for deadline in self._deadlines:
+            if not deadline.expired():
+                deadline.reschedule(0)
+
+
+async def round_trip(client: Client) -> None:
+    """Return once the server has read all that was sent before."""
+    # `flush` writes its PING straight to the socket, ahead of commands that are still in the
+    # client's own buffer, so the PONG vouches for them only if that buffer was empty.
+    await asyncio.sleep(0)
+    if client.pending_data_size:
+        await client.flush()
+    await client.flush()

@@ -1,0 +1,1 @@
+"""Fire-and-forget subjects, queue groups and request-reply, over interchangeable drivers."""

@@ -1,0 +1,35 @@
+"""The driver for one process. Transports with the same prefix see each other."""
+
+from typing import TYPE_CHECKING
+
+from synthorg.messaging.transport.driver import Deliver, Detach, Driver, Packet
+from synthorg.messaging.transport.hub import Route, shared_hub
+from synthorg.messaging.transport.replies import no_responders
+
+if TYPE_CHECKING:
+    from synthorg.config import Settings
+
+
+class InProcessDriver(Driver):
+    def __init__(self, settings: "Settings") -> None:
+        super().__init__()
+        self._hub = shared_hub(settings.nats.stream_name_prefix)
+
+    async def start(self) -> None:
+        self.connected.set()
+
+    async def stop(self) -> None:
+        self.connected.clear()
+
+    async def send(self, packet: Packet) -> None:
+        routes = self._hub.select(packet.subject)
+        if packet.reply and not routes:
+            raise no_responders(packet.subject)
+        for route in routes:
+            await route.deliver(packet)
+
+    async def flush(self) -> None:
+        """`send` has delivered by the time it returns."""
+
+    async def subscribe(self, pattern: str, queue_group: str, deliver: Deliver) -> Detach:
+        return self._hub.add(Route(pattern, queue_group, deliver))

@@ -1,0 +1,146 @@
+"""The NATS driver.
+
+With the default prefix, subjects and JSON go out unchanged, so that plain NATS clients can take
+part. Another prefix goes before every subject. A header would do that job too, but doubles the
+cost of a publish, and would let one deployment's subscribers pass for another's responders.
+"""
+
+import contextlib
+from collections.abc import Awaitable, Callable, Sequence
+
+import nats.errors
+from msgspec.structs import replace
+from nats.aio.msg import Msg
+
+from synthorg.broker.connection import BROKER_ERRORS, Interest, Locate
+from synthorg.config import NatsSettings, Settings
+from synthorg.errors import TooLarge, Unavailable
+from synthorg.messaging.link import Link
+from synthorg.messaging.transport.driver import Deliver, Detach, Driver, Packet, Settle
+from synthorg.messaging.transport.message import ID, header_bytes
+from synthorg.messaging.transport.nats_confirm import Confirmer
+from synthorg.messaging.transport.nats_durable import DurableReader
+from synthorg.messaging.transport.subjects import INBOX, INTERNAL
+
+_BYTES_BETWEEN_FLUSHES = 1024 * 1024
+_STALL_SECONDS = 10
+
+# A stream on a request's subject would store it, and its ack would pass for the reply. Told to
+# expect another stream, it stores nothing and answers with an error that can be recognised.
+_NOT_FOR_STREAMS = {"Nats-Expected-Stream": "-"}
+_STREAM_DECLINED = b'{"error":{"code":400,"err_code":10060,'
+
+
+class NatsDriver(Driver):
+    def __init__(self, settings: Settings, source: NatsSettings | Locate) -> None:
+        super().__init__()
+        self._settings = settings.communication.transport
+        self._link = Link(settings.nats, source, "transport", self._adopt_prefix)
+        self._connection = self._link.connection
+        self._confirmer = Confirmer(self._link, self._settings.confirm_timeout_seconds)
+        self._patterns: dict[Interest, str] = {}
+        self._unflushed = 0
+        self._adopt_prefix()
+
+    @property
+    def problem(self) -> str:
+        return self._connection.last_error
+
+    def _adopt_prefix(self) -> None:
+        self._root = self._link.events_root
+        for interest, pattern in self._patterns.items():
+            interest.subject = self._on_wire(pattern)
+
+    def _on_wire(self, subject: str) -> str:
+        return subject if subject.startswith(INBOX) else self._root + subject
+
+    async def start(self) -> None:
+        self._connection.on_change(
+            lambda up: self.connected.set() if up else self.connected.clear()
+        )
+        await self._confirmer.start()
+        self._connection.start()
+
+    async def stop(self) -> None:
+        await self._link.stop()
+        self.connected.clear()
+
+    async def send(self, packet: Packet) -> None:
+        client, headers, size = self._connection.client, packet.headers, len(packet.data)
+        if packet.reply:
+            headers = headers | _NOT_FOR_STREAMS if headers else _NOT_FOR_STREAMS
+        # nats-py counts no headers, and the server hangs up on a message that is too large.
+        if headers:
+            size += header_bytes(headers)
+        if size > client.max_payload:
+            raise TooLarge(self._link.too_large(size))
+        subject = self._on_wire(packet.subject) if self._root else packet.subject
+        try:
+            await client.publish(subject, packet.data, packet.reply, headers or None)
+        except (nats.errors.Error, OSError) as error:
+            raise Unavailable(f"cannot publish: {error}", code="broker_unavailable") from error
+        # Nothing else makes a busy publisher yield, or stops the client's buffer from growing.
+        self._unflushed += size + 100
+        if self._unflushed > _BYTES_BETWEEN_FLUSHES:
+            self._unflushed = 0
+            await self._link.flush(_STALL_SECONDS)
+
+    async def flush(self) -> None:
+        await self._link.flush(self._settings.confirm_timeout_seconds)
+
+    async def confirm(self, packets: Sequence[Packet]) -> list[str | None]:
+        return await self._confirmer.confirm(
+            [replace(packet, subject=self._on_wire(packet.subject)) for packet in packets]
+        )
+
+    def _read(self, message: Msg) -> Packet:
+        headers = message.headers
+        # An event's reply address is for the stream's ack.
+        reply = "" if headers and ID in headers else message.reply
+        return Packet(message.subject.removeprefix(self._root), message.data, headers, reply)
+
+    async def subscribe(self, pattern: str, queue_group: str, deliver: Deliver) -> Detach:
+        catches_all = pattern[0] in "*>"
+
+        async def on_message(message: Msg) -> None:
+            packet = self._read(message)
+            # JetStream hands a stored message to its reader's inbox under its first subject.
+            if not (
+                catches_all
+                and (packet.subject.startswith(INTERNAL) or message.reply.startswith("$JS."))
+            ):
+                await deliver(packet)
+
+        async def on_reply(message: Msg) -> None:
+            if message.headers or not message.data.startswith(_STREAM_DECLINED):
+                await deliver(Packet(message.subject, message.data, message.headers))
+
+        async def detach() -> None:
+            self._patterns.pop(interest, None)
+            await self._connection.unsubscribe(interest)
+            await self._flush_if_connected()
+
+        callback = on_reply if pattern.startswith(INBOX) else on_message
+        interest = await self._connection.subscribe(self._on_wire(pattern), callback, queue_group)
+        self._patterns[interest] = pattern
+        try:
+            await self._flush_if_connected()
+        except BaseException:
+            self._patterns.pop(interest, None)
+            await self._connection.unsubscribe(interest)
+            raise
+        return detach
+
+    async def _flush_if_connected(self) -> None:
+        with contextlib.suppress(*BROKER_ERRORS):
+            await self.flush()
+
+    async def subscribe_durable(
+        self, pattern: str, name: str, deliver: Callable[[Packet, Settle], Awaitable[None]]
+    ) -> Detach:
+        async def on_message(message: Msg, settle: Settle) -> None:
+            await deliver(replace(self._read(message), reply=""), settle)
+
+        reader = DurableReader(self._link, pattern, name, self._settings, on_message)
+        await reader.start()
+        return reader.stop

@@ -1,0 +1,210 @@
+"""Durable subscriptions: a JetStream pull consumer on the stream that stores the subject."""
+
+import asyncio
+from collections import OrderedDict
+from collections.abc import Awaitable, Callable
+from functools import partial
+
+from nats.aio.client import Client
+from nats.aio.msg import Msg
+from nats.js import api
+from nats.js.errors import APIError, BadRequestError, NotFoundError
+from tenacity import AsyncRetrying, retry_if_exception_type, wait_exponential
+
+from synthorg.config.messaging import TransportSettings
+from synthorg.errors import ConfigError, Unavailable
+from synthorg.logs import get_logger
+from synthorg.messaging.background import cancel, wait_for_event
+from synthorg.messaging.link import Link
+from synthorg.messaging.pulling import (
+    ACK,
+    IN_PROGRESS,
+    NAK,
+    NO_JETSTREAM,
+    answer,
+    asset_name,
+    identity,
+    pull,
+    streams_for,
+)
+from synthorg.messaging.transport.driver import Settle
+from synthorg.messaging.transport.subjects import covers
+
+log = get_logger(__name__)
+
+_BATCH = 50
+_IDLE_SECONDS = 5
+_REMEMBERED = 4096
+
+
+class DurableReader:
+    """Takes a batch, holds it until every message is settled, and takes the next."""
+
+    def __init__(
+        self,
+        link: Link,
+        pattern: str,
+        name: str,
+        settings: TransportSettings,
+        deliver: Callable[[Msg, Settle], Awaitable[None]],
+    ) -> None:
+        self._link = link
+        self._subject = pattern
+        self._name = name
+        self._settings = settings.durable
+        self._batch = min(_BATCH, settings.buffer_size)
+        self._deliver = deliver
+        self._stream = self._consumer = self._complaint = ""
+        self._held: dict[str, Msg] = {}
+        self._all_settled = asyncio.Event()
+        self._done: OrderedDict[str, None] = OrderedDict()
+        self._task: asyncio.Task[None] | None = None
+
+    @property
+    def _pattern(self) -> str:
+        return self._link.events_root + self._subject
+
+    async def start(self) -> None:
+        """Make the consumer now, or as soon as there is a connection."""
+        if self._link.connection.is_connected:
+            await self._bind()
+        self._task = asyncio.create_task(self._keep_reading(), name=f"durable {self._name}")
+
+    async def stop(self) -> None:
+        """Give back what is not settled. The consumer stays."""
+        if self._task is not None:
+            await cancel(self._task)
+        held, self._held = self._held, {}
+        for message in held.values():
+            await answer(self._link, message, NAK)
+
+    async def _keep_reading(self) -> None:
+        while True:
+            messages: list[Msg] = await AsyncRetrying(
+                retry=retry_if_exception_type(Exception),
+                wait=wait_exponential(multiplier=0.05, max=2),
+            )(self._take)
+            self._all_settled.clear()
+            self._held = {identity(message): message for message in messages}
+            for key, message in list(self._held.items()):
+                if key in self._done:  # its ack was lost
+                    await self._settle(key, True)
+                else:
+                    await self._deliver(message, partial(self._settle, key))
+            while self._held:
+                if not await wait_for_event(self._all_settled, self._settings.ack_wait_seconds / 3):
+                    for message in list(self._held.values()):
+                        await answer(self._link, message, IN_PROGRESS)
+
+    async def _take(self) -> list[Msg]:
+        await self._link.connection.wait_connected()
+        try:
+            if not self._stream:
+                await self._bind()
+            take = partial(pull, self._link, self._stream, self._consumer)
+            return await take(self._batch) or await take(1, _IDLE_SECONDS)
+        except Exception as error:
+            # The broker may have lost its store.
+            self._stream = ""
+            if not isinstance(error, Unavailable) and str(error) != self._complaint:
+                self._complaint = str(error)
+                log.error("a durable subscription is stuck", durable=self._name, cause=str(error))
+            raise
+
+    async def _settle(self, key: str, handled: bool) -> None:
+        if (message := self._held.pop(key, None)) is None:
+            return
+        attempt = message.metadata.num_delivered
+        if handled or attempt >= self._settings.max_attempts:
+            if not handled:
+                log.error(
+                    "gave up on a message",
+                    durable=self._name,
+                    subject=message.subject,
+                    stream=message.metadata.stream,
+                    sequence=message.metadata.sequence.stream,
+                )
+            self._done[key] = None
+            if len(self._done) > _REMEMBERED:
+                self._done.popitem(last=False)
+            await answer(self._link, message, ACK)
+        else:
+            delay = min(0.25 * 2 ** min(attempt - 1, 10), self._settings.ack_wait_seconds)
+            await answer(self._link, message, NAK + b' {"delay":%d}' % int(delay * 1e9))
+        if not self._held:
+            self._all_settled.set()
+
+    async def _bind(self) -> None:
+        prefix = self._link.settings.stream_name_prefix
+        consumer = f"{prefix}_{asset_name(self._name)}"
+        async with self._link.call(10) as client:
+            try:
+                stream = await self._find_stream(client, f"{prefix}_EVENTS_")
+                await self._ensure_consumer(client, stream, consumer)
+            except APIError as error:
+                if not isinstance(error, BadRequestError) and error.err_code not in NO_JETSTREAM:
+                    raise
+                raise ConfigError(
+                    f"JetStream refused a durable subscription to {self._pattern!r}: "
+                    f"{error.description}"
+                ) from None
+        self._stream, self._consumer = stream, consumer
+
+    async def _ensure_consumer(self, client: Client, stream: str, consumer: str) -> None:
+        manager = client.jsm()
+        try:
+            present = (await manager.consumer_info(stream, consumer)).config.filter_subject
+        except NotFoundError:
+            present = self._pattern
+        if present != self._pattern:
+            raise ConfigError(
+                f"the durable name {self._name!r} belongs to {present!r}; "
+                f"choose another for {self._pattern!r}"
+            )
+        await manager.add_consumer(
+            stream,
+            durable_name=consumer,
+            filter_subject=self._pattern,
+            ack_policy=api.AckPolicy.EXPLICIT,
+            ack_wait=self._settings.ack_wait_seconds,
+            max_deliver=-1,
+            max_ack_pending=-1,
+        )
+
+    async def _find_stream(self, client: Client, stem: str) -> str:
+        # A stream for each pattern: two processes that added subjects to one would undo each other.
+        manager, limits = client.jsm(), self._settings
+        names = await streams_for(client, self._pattern)
+        found = [(await manager.stream_info(name)).config for name in names]
+        for name, config in zip(names, found, strict=True):
+            if any(covers(subject, self._pattern) for subject in config.subjects or ()):
+                return name
+        if not limits.create_streams:
+            raise ConfigError(
+                f"no stream stores all of {self._pattern!r}; create one, or set "
+                "communication.transport.durable.create_streams to true"
+            )
+        if self._subject[0] in "*>":
+            raise ConfigError(
+                f"a stream on {self._subject!r} would take the broker's own subjects; "
+                "start a durable subscription's subject with a plain word"
+            )
+        if not found:
+            name = stem + asset_name(self._pattern)
+            await manager.add_stream(
+                name=name,
+                subjects=[self._pattern],
+                max_msgs=limits.max_messages,
+                max_age=limits.max_age_seconds,
+                duplicate_window=min(limits.duplicate_window_seconds, limits.max_age_seconds),
+                num_replicas=self._link.settings.replicas,
+            )
+            return name
+        narrower = all(covers(self._pattern, subject) for subject in found[0].subjects or ())
+        if len(found) > 1 or not narrower or not names[0].startswith(stem):
+            raise ConfigError(
+                f"{self._pattern!r} overlaps the subjects of {', '.join(names)}, and a subject can "
+                "be in one stream only; make one stream that stores all of it"
+            )
+        await manager.update_stream(found[0], subjects=[self._pattern])
+        return names[0]
