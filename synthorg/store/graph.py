@@ -39,12 +39,13 @@ def mended_edges(sql: Sql, revived: list[int], limit: int) -> list[SeenEdge]:
 def _downstream(
     sql: Sql, seqs: list[int], follows: str, status: Status, limit: int
 ) -> list[SeenEdge]:
-    # Both databases stop the recursion once the limit is reached, nearest edges first.
+    # Both databases stop the recursion once the limit is reached, nearest edges first. The subquery
+    # and the outer join fix the order: a planner may otherwise start from all the waiting tasks.
+    followed = f"(SELECT {follows} FROM tasks t WHERE t.seq = d.task_seq)"
     rows = sql.rows(
         f"WITH RECURSIVE reached AS (SELECT {_EDGE_COLUMNS} FROM dependencies d"
-        f" CROSS JOIN tasks t WHERE d.needs_seq IN ?? AND t.seq = d.task_seq AND {follows}"
-        f" UNION SELECT {_EDGE_COLUMNS} FROM reached r CROSS JOIN dependencies d CROSS JOIN tasks t"
-        f" WHERE d.needs_seq = r.task_seq AND t.seq = d.task_seq AND {follows})"
+        f" WHERE d.needs_seq IN ?? AND {followed} UNION SELECT {_EDGE_COLUMNS} FROM reached r"
+        f" LEFT JOIN dependencies d ON d.needs_seq = r.task_seq WHERE {followed})"
         " SELECT * FROM reached LIMIT ?",
         seqs,
         limit,
@@ -63,10 +64,10 @@ def dependants(sql: Sql, seqs: list[int]) -> dict[int, str]:
     A result is also needed by a failed task, which could not be replayed without it.
     """
     rows = sql.rows(
-        "SELECT n.seq, (SELECT t.id FROM dependencies d JOIN tasks t ON t.seq = d.task_seq"
-        " WHERE d.needs_seq = n.seq AND t.status <> 'completed' AND t.status <> 'cancelled'"
-        " AND (t.status <> 'failed' OR n.status = 'completed') LIMIT 1)"
-        " FROM tasks n WHERE n.seq IN ??",
+        "SELECT n.seq, (SELECT (SELECT id FROM tasks WHERE seq = d.task_seq) FROM dependencies d"
+        " WHERE d.needs_seq = n.seq AND (SELECT t.status NOT IN ('completed', 'cancelled')"
+        " AND (t.status <> 'failed' OR n.status = 'completed') FROM tasks t"
+        " WHERE t.seq = d.task_seq) LIMIT 1) FROM tasks n WHERE n.seq IN ??",
         seqs,
     )
     return {seq: dependant for seq, dependant in rows if dependant is not None}

@@ -106,13 +106,14 @@ def prune(sql: Sql, cutoff: float, limit: int) -> int:
     """Delete old replay records, and old letters that have no task to be deleted with."""
     deleted = 0
     for table, only in (("dead_letters", "task_seq IS NULL"), ("replays", "1 = 1")):
-        # Rows are in order of time, so only the first few can be old enough.
-        deleted += sql.execute(
-            f"DELETE FROM {table} WHERE created_at < ? AND {only} AND seq IN"
-            f" (SELECT seq FROM {table} ORDER BY seq LIMIT ?)",
+        old = sql.column(
+            f"SELECT seq AS found FROM {table} WHERE {only} AND created_at < ?"
+            " ORDER BY created_at LIMIT ?",
             cutoff,
             limit,
         )
+        if old:
+            deleted += sql.execute(f"DELETE FROM {table} WHERE seq IN ??", old)
     return deleted
 
 

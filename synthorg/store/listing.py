@@ -13,7 +13,7 @@ NO_CURSOR = 2**62
 _TASK_WIDTH = len(TaskRecord.__struct_fields__)
 _WHOLE = (
     f"SELECT {TASK_COLUMNS}, {INPUT_COLUMNS}, r.result FROM tasks t"
-    " JOIN task_inputs i ON i.seq = t.seq LEFT JOIN task_results r ON r.seq = t.seq"
+    " LEFT JOIN task_inputs i ON i.seq = t.seq LEFT JOIN task_results r ON r.seq = t.seq"
 )
 _EVENT_COLUMNS = ", ".join(f"e.{name}" for name in EventRecord.__struct_fields__)
 

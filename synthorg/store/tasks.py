@@ -14,9 +14,10 @@ ScopedKey = tuple[str, str]
 
 _READY = "status = 'queued' AND hold IS NULL"
 _HELD_FOR_KEY = "hold = 'concurrency_key' AND tenant = ? AND concurrency_key = ?"
+# Ready, but worded so that a planner cannot take the index of all ready tasks for it.
 _ADMITTED = (
     "SELECT COUNT(*) FROM tasks WHERE tenant = ? AND concurrency_key = ?"
-    f" AND concurrency_key IS NOT NULL AND {_READY}"
+    " AND concurrency_key IS NOT NULL AND COALESCE(hold, status) = 'queued'"
 )
 _LOWEST_LIMIT = (
     f"SELECT concurrency_limit FROM tasks WHERE {_HELD_FOR_KEY} AND concurrency_limit > ?"

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, get_args
 import msgspec
 from msgspec import Meta, Raw, Struct
 
-from synthorg.errors import RequestError, TooLarge
+from synthorg.errors import RequestError
 from synthorg.tasks import values
 from synthorg.tasks.names import Id, Key, LaneName, Name
 from synthorg.tasks.values import check_value, invalid, json_field
@@ -149,17 +149,11 @@ def parse_one(body: bytes | Raw) -> Checked:
 
 
 class _Unparsed(Struct, forbid_unknown_fields=True):
-    tasks: list[Raw]
+    tasks: Annotated[list[Raw], Meta(max_length=values.MAX_BATCH)]
 
 
 def parse_many(body: bytes) -> list[Checked]:
-    # Counted before they are parsed, so that a million tiny tasks are refused cheaply.
     entries = values.decode(body, _Unparsed).tasks
-    if len(entries) > values.MAX_BATCH:
-        raise TooLarge(
-            f"tasks: {len(entries):,} is over the limit of {values.MAX_BATCH:,} in one request",
-            field="tasks",
-        )
     checked: list[Checked] = []
     try:
         for entry in entries:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import msgspec
 
 from synthorg.errors import InvalidRequest, RequestError, TooLarge, did_you_mean
-from synthorg.tasks import names
+from synthorg.tasks import crowding, names
 
 T = TypeVar("T")
 
@@ -23,6 +23,7 @@ MAX_DEPTH = 100
 _NULL = msgspec.Raw(b"null")
 _PATH = re.compile(r" - at `(?:key` in `)?\$\.?(.*)`$")
 _FIELD = re.compile(r"Object (contains unknown|missing required) field `(.*)`$", re.DOTALL)
+_LENGTH = re.compile(r"Expected `array` of length <= (\d+)")
 _WORDED = {
     f"Expected `str` matching regex {names.strict(pattern)!r}": f"expected {rule}"
     for pattern, rule in names.RULES.items()
@@ -37,6 +38,8 @@ def json_field() -> Any:
 def decode(data: bytes | msgspec.Raw, shape: type[T]) -> T:
     """Parse a request body, or raise an error that names the field at fault."""
     try:
+        if len(data) > MIB and (found := crowding.overlong(bytes(data), shape, MAX_BATCH)):
+            raise too_many(*found)
         return msgspec.json.decode(data, type=shape)
     except msgspec.ValidationError as error:
         raise _misfit(str(error), shape) from None
@@ -83,6 +86,10 @@ def too_large(field: str, size: int, limit: int) -> TooLarge:
     )
 
 
+def too_many(field: str, limit: int) -> TooLarge:
+    return TooLarge(f"{field}: more than the limit of {limit:,} items in one request", field=field)
+
+
 def within(place: str, error: RequestError) -> RequestError:
     """Return the error with its field put under `place`, such as `tasks[3]`."""
     if error.field is None:
@@ -104,6 +111,8 @@ def _misfit(message: str, shape: type) -> RequestError:
             return invalid(field, "this field is required", "missing_field")
         hint = did_you_mean(key, _field_names(shape) - {key})
         return invalid(field, f"unknown field{hint}", "unknown_field")
+    if longest := _LENGTH.match(problem):
+        return too_many(path or "body", int(longest[1]))
     problem = _WORDED.get(problem, problem[:1].lower() + problem[1:300])
     if problem.startswith("invalid enum value"):
         problem += _choices(shape, path.rpartition(".")[2])

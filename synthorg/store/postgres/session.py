@@ -7,6 +7,7 @@ import itertools
 import os
 import re
 import socket
+from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, cast
@@ -31,18 +32,18 @@ _CONNECTION_DEFAULTS = {
     "keepalives_count": "3",
     "tcp_user_timeout": "10000",
 }
-# Every statement is written for an index. A queue's tables grow and shrink faster than their
-# statistics follow, and a plan made while one was empty would otherwise scan it for ever.
+# Every statement is written for an index, and the planner is left no other way.
 _SETTINGS = (
     f"SET search_path = {SCHEMA}; SET jit = off; SET enable_seqscan = off;"
     " SET enable_bitmapscan = off; SET enable_hashjoin = off; SET enable_mergejoin = off;"
-    " SET enable_sort = off; SET enable_material = off; SET extra_float_digits = 3;"
+    " SET enable_material = off; SET default_statistics_target = 10; SET extra_float_digits = 3;"
     " SET default_transaction_isolation = 'read committed';"
     " SET idle_in_transaction_session_timeout = '30s';"
     " SELECT set_config('synchronous_commit', 'on', false)"
     " WHERE current_setting('synchronous_commit') = 'off'"
 )
 _PASSING = (psycopg.OperationalError, psycopg.InterfaceError, psycopg.InternalError)
+_UNNOTICED_GROWTH = 100
 
 
 def connect(url: str) -> psycopg.Connection[Row]:
@@ -69,6 +70,7 @@ class Connection:
         raw.adapters.register_loader("text", TextLoader)
         self._cursor = psycopg.RawCursor(raw)
         self._types: dict[str, dict[str, str]] = {}
+        self._unanalysed: Counter[str] = Counter()
 
     def rows(self, statement: str, *values: object) -> Iterator[Row]:
         return iter(self._cursor.execute(translate(statement), bind(values)).fetchall())
@@ -106,6 +108,8 @@ class Connection:
             names = ", ".join(columns)
             statement = f"INSERT INTO {table} ({names}) SELECT * FROM {source} {conflict}"
             self._cursor.execute(translate(statement), arrays)
+            if not conflict:
+                self._follow_growth(table, len(rows))
 
     def update(
         self, table: str, columns: Sequence[str], key: Sequence[str], rows: Sequence[Values]
@@ -116,6 +120,20 @@ class Connection:
             match = " AND ".join(f"t.{name} = u.{name}" for name in key)
             statement = f"UPDATE {table} t SET {new} FROM {source} WHERE {match}"
             self._cursor.execute(translate(statement), arrays)
+
+    def _follow_growth(self, table: str, added: int) -> None:
+        """Take new statistics whenever a table has doubled.
+
+        A queue's tables can grow from nothing to a million rows before autovacuum looks again,
+        and plans made for an empty table read all of it for each row that they want.
+        """
+        before = self._unanalysed[table]
+        self._unanalysed[table] = grown = before + added
+        if grown // _UNNOTICED_GROWTH > before // _UNNOTICED_GROWTH:
+            ((known,),) = self.rows("SELECT reltuples FROM pg_class WHERE oid = ?::regclass", table)
+            if grown > known:
+                self.raw.execute(f"ANALYZE (SKIP_LOCKED) {table}", prepare=False)
+                del self._unanalysed[table]
 
     def _unnest(
         self, table: str, columns: Sequence[str], rows: Sequence[Values]

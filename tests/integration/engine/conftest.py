@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import functools
+import itertools
 import shutil
 import sqlite3
 
@@ -13,6 +14,7 @@ from synthorg.store.sqlite import SqliteDatabase
 from tests.support import postgres
 from tests.support.engine import Rig
 
+_BUSY_TABLES = ("tasks", "task_inputs", "task_results", "events", "dependencies", "dead_letters")
 _EMPTY = """
 DO $$ DECLARE name text; BEGIN
   FOR name IN SELECT tablename FROM pg_tables WHERE schemaname = 'synthorg'
@@ -25,13 +27,26 @@ UPDATE alembic_version SET version_num = '{revision}'
 
 
 class Sqlite:
-    explain = "EXPLAIN QUERY PLAN"
-
     def __init__(self, path):
         self.path = path
 
     def connect(self):
         return SqliteDatabase(self.path)
+
+    def take_statistics(self):
+        """The product never has SQLite do so."""
+
+    async def work_of(self, opened, action):
+        """Count the instructions that the action's statements take, in tens."""
+        steps = itertools.count()
+
+        def count(sql):
+            sql.raw.set_progress_handler(lambda: next(steps) < 0, 10)
+
+        for run in (opened.write, opened.read, opened.scan):
+            await run(count)
+        await action()
+        return next(steps)
 
     def execute(self, statement):
         with contextlib.closing(sqlite3.connect(self.path, isolation_level=None)) as raw:
@@ -45,13 +60,29 @@ class Sqlite:
 
 
 class Postgres:
-    explain = "EXPLAIN"
-
     def __init__(self, url):
         self.url = url
 
     def connect(self):
         return PostgresDatabase(self.url)
+
+    def take_statistics(self):
+        self.execute("VACUUM ANALYZE " + ", ".join(_BUSY_TABLES))
+
+    async def work_of(self, opened, action):
+        """Count the rows and index entries that the action's statements read."""
+
+        async def read_so_far():
+            for run in (opened.write, opened.read, opened.scan):
+                await run(lambda sql: sql.rows("SELECT pg_stat_force_next_flush()"))
+            return self.execute(
+                "SELECT (SELECT SUM(idx_tup_read) FROM pg_stat_user_indexes)"
+                " + (SELECT SUM(seq_tup_read) FROM pg_stat_user_tables)"
+            )[0][0]
+
+        before = await read_so_far()
+        await action()
+        return int(await read_so_far() - before)
 
     def execute(self, statement):
         return postgres.execute(self.url, statement)

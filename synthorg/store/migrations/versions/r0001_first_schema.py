@@ -36,6 +36,11 @@ def index(name: str, on: str, columns: str, where: str = "", *, unique: bool = F
     )
 
 
+def then_by(columns: str, key: str) -> str:
+    """End an index with its table's key, as SQLite does by itself."""
+    return columns if op.get_bind().dialect.name == "sqlite" else f"{columns} {key}"
+
+
 def upgrade() -> None:
     _tasks()
     _task_parts()
@@ -94,12 +99,12 @@ def _tasks() -> None:
     ready = "status = 'queued' AND hold IS NULL"
     keyed = "idempotency_key IS NOT NULL"
     index("tasks_by_id", "tasks", "id", unique=True)
-    index("tasks_by_key", "tasks", "tenant idempotency_key", keyed, unique=True)
+    index("tasks_by_key", "tasks", "idempotency_key tenant", keyed, unique=True)
     index("tasks_by_status", "tasks", "status queue name seq")
     index("tasks_by_tenant", "tasks", "tenant seq", "tenant <> ''")
     index("tasks_by_parent", "tasks", "parent_id seq", "parent_id IS NOT NULL")
     index("tasks_ready", "tasks", "queue tier priority tenant name seq", ready)
-    index("tasks_held_for_time", "tasks", "run_at seq", "hold = 'time'")
+    index("tasks_held_for_time", "tasks", then_by("run_at", "seq"), "hold = 'time'")
     index("tasks_held_for_handler", "tasks", "name seq", "hold = 'handler'")
     index(
         "tasks_held_for_key",
@@ -110,11 +115,13 @@ def _tasks() -> None:
     index(
         "tasks_admitted",
         "tasks",
-        "tenant concurrency_key status",
-        f"concurrency_key IS NOT NULL AND {ready}",
+        "concurrency_key tenant",
+        "concurrency_key IS NOT NULL AND COALESCE(hold, status) = 'queued'",
     )
     index("tasks_stopping", "tasks", "status lease", "status = 'cancelled' AND lease IS NOT NULL")
-    index("tasks_finished", "tasks", "status finished_at seq", "finished_at IS NOT NULL")
+    index(
+        "tasks_finished", "tasks", then_by("status finished_at", "seq"), "finished_at IS NOT NULL"
+    )
     table("task_counts", "status queue name", status=TEXT, queue=TEXT, name=TEXT, count=BIG)
 
 
@@ -144,7 +151,7 @@ def _task_parts() -> None:
         worker_id=(TEXT, None),
         detail=(TEXT, None),
     )
-    index("events_by_task", "events", "task_seq")
+    index("events_by_task", "events", then_by("task_seq", "id"))
     table("steps", "task_seq name", task_seq=BIG, name=TEXT, place=INT, result=TEXT)
     index("steps_in_order", "steps", "task_seq place")
     table(
@@ -181,6 +188,7 @@ def _dead_letters() -> None:
     index("dead_letters_by_id", "dead_letters", "id", unique=True)
     index("dead_letters_by_task", "dead_letters", "task_id")
     index("dead_letters_by_cause", "dead_letters", "reason name")
+    index("dead_letters_without_task", "dead_letters", "created_at", "task_seq IS NULL")
     table(
         "replays",
         "seq",
@@ -192,6 +200,7 @@ def _dead_letters() -> None:
         actor=TEXT,
         created_at=REAL,
     )
+    index("replays_by_age", "replays", "created_at")
     table("notices", "seq", seq=SEQ, kind=TEXT, about=TEXT, body=TEXT)
 
 

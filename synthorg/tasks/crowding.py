@@ -1,0 +1,65 @@
+"""Finding an overlong list in a body without building it.
+
+A list's length is validated only once it is whole, and 32 MiB of `0,` would take a gigabyte.
+"""
+
+import functools
+from typing import Any
+
+import msgspec
+from msgspec import Raw, inspect
+
+#: More items than this, in a field that is neither a batch nor a user's value, are refused.
+MOST_ITEMS = 200_000
+
+
+@functools.cache
+def _unparsed(names: tuple[str, ...], *, array_like: bool = False) -> type[Any]:
+    """A struct that takes these fields unparsed, and skips all others."""
+    fields = [(name, Raw, msgspec.UNSET) for name in names]
+    return msgspec.defstruct("Unparsed", fields, array_like=array_like)
+
+
+def overlong(data: bytes, shape: Any, batch: int) -> tuple[str, int] | None:
+    """Return the first field that has too many items, and how many it may have.
+
+    A list whose stated limit is at most `batch` is counted; other fields go by their commas.
+    """
+    return _overlong(data, inspect.type_info(shape), batch) if _is_crowded(data) else None
+
+
+def _is_crowded(data: bytes) -> bool:
+    return len(data) > MOST_ITEMS and data.count(b",") > MOST_ITEMS
+
+
+def _overlong(data: bytes, info: inspect.Type, batch: int) -> tuple[str, int] | None:
+    if not isinstance(info, inspect.StructType):
+        return None
+    found = msgspec.json.decode(data, type=_unparsed(tuple(each.name for each in info.fields)))
+    for field in info.fields:
+        kind, value = _plain(field.type), getattr(found, field.name)
+        if value is msgspec.UNSET or isinstance(kind, inspect.RawType):
+            continue
+        if not _is_crowded(text := bytes(value)):
+            continue
+        most = getattr(kind, "max_length", None)
+        if isinstance(kind, inspect.StructType) and text.startswith(b"{"):
+            if inner := _overlong(text, kind, batch):
+                return f"{field.name}.{inner[0]}", inner[1]
+        elif isinstance(kind, inspect.ListType) and most and most <= batch:
+            places = _unparsed(tuple(f"p{n}" for n in range(most + 1)), array_like=True)
+            first = msgspec.json.decode(text, type=places) if text.startswith(b"[") else None
+            if getattr(first, f"p{most}", msgspec.UNSET) is not msgspec.UNSET:
+                return field.name, most
+        elif isinstance(kind, inspect.ListType | inspect.DictType):
+            return field.name, most or MOST_ITEMS
+    return None
+
+
+def _plain(kind: inspect.Type) -> inspect.Type:
+    """Strip annotations, and `| None`."""
+    if isinstance(kind, inspect.Metadata):
+        return _plain(kind.type)
+    if isinstance(kind, inspect.UnionType):
+        return _plain(next(t for t in kind.types if not isinstance(t, inspect.NoneType)))
+    return kind
