@@ -37,20 +37,20 @@ class AppMessaging:
     def __init__(self) -> None:
         #: The app's agents, by full name.
         self.agents: dict[str, AgentDefinition] = {}
-        self._hosts: list[Settings | None] = []
+        self._hosts: list[str] = []
         self._line: Line | None = None
 
     def transport(self) -> Transport:
         """Return a new transport for publish, subscribe and request. Use it with `async with`."""
         from synthorg.messaging import open_transport
 
-        return open_transport(self._in_force, locate=self._locate, spool=self.spool_path)
+        return open_transport(self.settings, locate=self._locate, spool=self.spool_path)
 
     def bus(self) -> MessageBus:
         """Return a new connection to the channel bus. Use it with `async with`."""
         from synthorg.messaging import open_bus
 
-        return open_bus(self._in_force, locate=self._locate)
+        return open_bus(self.settings, locate=self._locate)
 
     @overload
     def agent(self, name: A, /) -> A: ...
@@ -141,16 +141,11 @@ class AppMessaging:
         return await self._open_line().ask_many(named, timeout, headers)
 
     @contextlib.asynccontextmanager
-    async def host_agents(
-        self, worker_id: str, settings: Settings | None = None
-    ) -> AsyncIterator[None]:
-        """Run the app's agents in this process, as workers do. It does not wait for the broker.
-
-        Meanwhile `settings`, if given, replace the app's own for all of its messaging.
-        """
+    async def host_agents(self, worker_id: str) -> AsyncIterator[None]:
+        """Run the app's agents in this process, as workers do. It does not wait for the broker."""
         async with contextlib.AsyncExitStack() as stack:
-            self._hosts.append(settings)
-            stack.callback(self._hosts.remove, settings)
+            self._hosts.append(worker_id)
+            stack.callback(self._hosts.remove, worker_id)
             stack.push_async_callback(self._close_line)
             await self._close_line()
             if self.agents:
@@ -158,13 +153,9 @@ class AppMessaging:
 
                 agents = list(self.agents.values())
                 await stack.enter_async_context(
-                    hosting(agents, worker_id, self._in_force, self._locate)
+                    hosting(agents, worker_id, self.settings, self._locate)
                 )
             yield
-
-    @property
-    def _in_force(self) -> Settings:
-        return self._hosts[-1] or self.settings if self._hosts else self.settings
 
     def _full_name(self, name: Any) -> Any:
         """A name with a dot is taken as it is, unless this app has an agent of that short name."""
@@ -177,7 +168,7 @@ class AppMessaging:
         if self._line is None:
             from synthorg.messaging.agents.line import Line
 
-            self._line = Line(self._in_force, self._locate, lambda: self.aclient, bool(self._hosts))
+            self._line = Line(self.settings, self._locate, lambda: self.aclient, bool(self._hosts))
         return self._line
 
     async def _close_line(self) -> None:
@@ -186,7 +177,7 @@ class AppMessaging:
             await line.close()
 
     async def _locate(self) -> NatsSettings:
-        settings = self._in_force
+        settings = self.settings
         if settings.nats.urls:
             return settings.nats
         from synthorg.broker.locating import broker_settings

@@ -1,4 +1,4 @@
-"""Ending background tasks, and waiting without raising."""
+"""Waiting without raising, and working across threads."""
 
 import asyncio
 import contextlib
@@ -7,14 +7,6 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
-
-
-async def cancel(task: "asyncio.Task[Any]") -> None:
-    """Cancel a task and wait until it has ended."""
-    # nats-py, and `asyncio.wait_for` before Python 3.12, can swallow a cancellation.
-    while not task.done():
-        task.cancel()
-        await asyncio.wait([task], timeout=1.5)
 
 
 async def wait_for_event(event: asyncio.Event, timeout: float | None) -> bool:

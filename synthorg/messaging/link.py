@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import ssl
 from collections.abc import AsyncIterator, Callable
 
 from nats.aio.client import Client
@@ -29,6 +30,7 @@ class Link:
         source: NatsSettings | Locate,
         layer: str,
         on_located: Callable[[], None] = lambda: None,
+        tls: ssl.SSLContext | None = None,
     ) -> None:
         async def locate() -> NatsSettings:
             self.settings = source if isinstance(source, NatsSettings) else await source()
@@ -36,7 +38,7 @@ class Link:
             return self.settings
 
         self.settings = settings
-        self.connection = BrokerConnection(locate, name=f"synthorg {layer}")
+        self.connection = BrokerConnection(locate, name=f"synthorg {layer}", tls=tls)
         self.connection.on_change(self._changed)
         #: How many connections there have been. What was learnt on one may not hold on the next.
         self.generation = 0

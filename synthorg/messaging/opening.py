@@ -14,6 +14,8 @@ from synthorg.messaging.transport.driver import Driver
 from synthorg.messaging.transport.in_process import InProcessDriver
 
 if TYPE_CHECKING:
+    from ssl import SSLContext
+
     from synthorg.broker.connection import Locate
     from synthorg.config import NatsSettings, Settings
 
@@ -35,11 +37,14 @@ def open_transport(
 
 
 def build_transport(
-    settings: "Settings", locate: "Locate | None", spool: Spool | None = None
+    settings: "Settings",
+    locate: "Locate | None",
+    spool: Spool | None = None,
+    tls: "SSLContext | None" = None,
 ) -> Transport:
     """Like `open_transport`, with no spool unless one is given."""
     kind = transport_kind(settings)
-    return Transport(kind, _driver_factory(kind, settings, locate), settings, spool)
+    return Transport(kind, _driver_factory(kind, settings, locate, tls), settings, spool)
 
 
 def transport_kind(settings: "Settings") -> str:
@@ -65,14 +70,14 @@ def _broker(settings: "Settings", locate: "Locate | None") -> "NatsSettings | Lo
 
 
 def _driver_factory(
-    kind: str, settings: "Settings", locate: "Locate | None"
+    kind: str, settings: "Settings", locate: "Locate | None", tls: "SSLContext | None"
 ) -> Callable[[], Driver]:
     if kind == "in_process":
         return partial(InProcessDriver, settings)
     if kind == "nats":
         from synthorg.messaging.transport.nats import NatsDriver
 
-        return partial(NatsDriver, settings, _broker(settings, locate))
+        return partial(NatsDriver, settings, _broker(settings, locate), tls)
     if kind == "zmq":
         try:
             from synthorg.messaging.transport.zmq import ZmqDriver

@@ -9,7 +9,7 @@ from collections.abc import AsyncIterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
-import msgspec
+from msgspec.structs import replace
 
 from synthorg.errors import Unavailable
 from synthorg.logs import get_logger
@@ -17,14 +17,14 @@ from synthorg.messaging.agents import wire
 from synthorg.messaging.agents.models import AgentDefinition, AgentMessage
 from synthorg.messaging.agents.roster import Roster
 from synthorg.messaging.agents.runner import Letter, Runner
-from synthorg.messaging.background import cancel, wait_for_event
+from synthorg.messaging.background import wait_for_event
 from synthorg.messaging.errors import NoReply, NoResponders, NotRunning
 from synthorg.messaging.opening import build_transport
 from synthorg.messaging.transport.base import Transport
 from synthorg.messaging.transport.message import TransportMessage
 from synthorg.messaging.transport.subscription import Subscription
 from synthorg.tasks.names import new_id
-from synthorg.waking import Alarm
+from synthorg.waking import Alarm, cancel_and_wait
 
 if TYPE_CHECKING:
     from synthorg.broker.connection import Locate
@@ -74,6 +74,8 @@ class _Host:
         self._doors: dict[Runner, list[Subscription]] = {}
         self._forwarding: set[asyncio.Task[None]] = set()
         self._open = asyncio.Event()
+        self._setting_doors = asyncio.Lock()
+        self._leaving = False
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -86,10 +88,11 @@ class _Host:
                 await wait_for_event(self._open, _START_SECONDS)
             yield
         finally:
-            await cancel(keeper)
-            await self._announce(msgspec.structs.replace(self._self, agents=[]))
+            self._leaving = True
+            await cancel_and_wait(keeper)
+            await self._announce(replace(self._self, agents=[]))
             for runner in self._runners:
-                await self._close_doors(runner)
+                await self._set_doors(runner)
                 runner.finish()
             await asyncio.wait([*runs, *self._forwarding], timeout=self._grace)
             for task in (unfinished := [*runs, *self._forwarding]):
@@ -101,11 +104,8 @@ class _Host:
         while True:
             try:
                 for runner in self._runners:
-                    if runner.state.status == "failed":
-                        await self._close_doors(runner)
-                    elif runner not in self._doors:
-                        await self._open_doors(runner)
-                await self._announce(self._self)
+                    await self._set_doors(runner)
+                await self._announce(self._standing())
             except Exception:
                 log.exception("cannot register this process's agents; retrying")
             self._open.set()
@@ -116,26 +116,44 @@ class _Host:
         while not self._transport.is_connected:
             with contextlib.suppress(Unavailable):
                 await self._transport.wait_ready()
-        await subscribe(wire.ROLL_CALL, self._on_roll_call)
+        for runner in self._runners:
+            runner.state.since = time.time()
         for runner in self._runners:
             name = runner.definition.name
             await subscribe(wire.to_instance(host_id, name), partial(self._on_question, runner))
             await subscribe(wire.to_restart(host_id, name), partial(self._on_restart, runner))
+        await subscribe(wire.ROLL_CALL, self._on_roll_call)
         if any(runner.definition.exclusive for runner in self._runners):
             await subscribe(wire.ANNOUNCEMENTS, self._on_announcement)
-            for runner in self._runners:
-                runner.state.since = time.time()
-            await self._announce(self._self)
             with contextlib.suppress(Unavailable):
                 await self._transport.publish(wire.ROLL_CALL, wire.RollCall())
             await asyncio.sleep(_LISTEN_SECONDS)
+
+    def _standing(self) -> wire.Announcement:
+        """An agent is not said to be running before it can be asked."""
+        states = [
+            replace(each.state, status="starting")
+            if each.state.status == "running" and each not in self._doors
+            else each.state
+            for each in self._runners
+        ]
+        return replace(self._self, agents=states)
 
     async def _announce(self, announcement: wire.Announcement) -> None:
         with contextlib.suppress(Unavailable):
             await self._transport.publish(wire.ANNOUNCEMENTS, announcement)
 
-    async def _open_doors(self, runner: Runner) -> None:
-        agent, doors = runner.definition, self._doors.setdefault(runner, [])
+    async def _set_doors(self, runner: Runner) -> None:
+        """Take questions for an agent unless it has failed, so that other hosts get them then."""
+        async with self._setting_doors:
+            if runner.state.status == "failed" or self._leaving:
+                for door in self._doors.pop(runner, ()):
+                    await door._close(keep=True)
+            elif runner not in self._doors:
+                self._doors[runner] = await self._open_doors(runner)
+
+    async def _open_doors(self, runner: Runner) -> list[Subscription]:
+        agent, doors = runner.definition, []
         address = wire.to_instance(self._self.host_id, agent.name)
         for subject in (wire.by_name(agent.name), *map(wire.by_capability, agent.capabilities)):
             if self._transport.has_queue_groups:
@@ -146,15 +164,15 @@ class _Host:
             else:
                 door = await self._transport.subscribe(subject, lambda _: address)
             doors.append(door)
+        return doors
 
-    async def _close_doors(self, runner: Runner) -> None:
-        for door in self._doors.pop(runner, ()):
-            await door._close(keep=True)
-
-    def _on_roll_call(self, message: TransportMessage) -> None:
-        if call := wire.read(message, wire.RollCall):
-            self._self.interval = min(self._self.interval, call.interval or self._self.interval)
+    async def _on_roll_call(self, message: TransportMessage) -> None:
+        if self._leaving or (call := wire.read(message, wire.RollCall)) is None:
+            return
+        if call.interval and call.interval < self._self.interval:
+            self._self.interval = call.interval
             self._changed.ring()
+        await self._announce(self._standing())
 
     def _on_announcement(self, message: TransportMessage) -> None:
         if announcement := wire.read(message, wire.Announcement):
@@ -164,9 +182,8 @@ class _Host:
         runner.restart()
         await runner.settled(_RESTART_SECONDS)
         # The operator's next step may be a question.
-        if runner.state.status != "failed" and runner not in self._doors:
-            await self._open_doors(runner)
-        return self._self
+        await self._set_doors(runner)
+        return replace(self._self, agents=[]) if self._leaving else self._standing()
 
     async def _on_question(self, runner: Runner, message: TransportMessage) -> None:
         if not message.expects_reply or (question := wire.read(message, wire.Question)) is None:

@@ -5,17 +5,15 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
-import msgspec
-
 from synthorg.errors import RequestError, SynthOrgError, Unavailable
 from synthorg.messaging.agents import asking
 from synthorg.messaging.agents.models import AgentReply
-from synthorg.messaging.background import cancel
 from synthorg.messaging.encoding import JSON, encode
 from synthorg.messaging.errors import AgentFailed, AgentNotFound, NoReply
 from synthorg.messaging.opening import build_transport, transport_kind
 from synthorg.messaging.transport.base import Transport
 from synthorg.tasks.names import new_id
+from synthorg.waking import cancel_and_wait
 
 if TYPE_CHECKING:
     from synthorg.broker.connection import Locate
@@ -95,13 +93,13 @@ class Line:
     async def close(self) -> None:
         """Close this loop's connection. Those of other loops end with their loops."""
         if held := self._held.get(asyncio.get_running_loop()):
-            await cancel(held.holder)
+            await cancel_and_wait(held.holder)
 
     async def _ask_server(self, path: str, body: dict[str, Any], timeout: float) -> AgentReply:
-        plain = msgspec.json.decode(encode({**body, "timeout": timeout}, JSON))
+        data = encode({**body, "timeout": timeout}, JSON)
         try:
             answer = await self._client().request(
-                "POST", path, plain, shape=dict[str, Any], wait=timeout, retry=False
+                "POST", path, data, shape=dict[str, Any], timeout=timeout + 5, retry=False
             )
         except RequestError as error:
             if error.code == "agent_not_found":

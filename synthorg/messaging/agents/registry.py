@@ -13,10 +13,10 @@ from msgspec import Struct
 from synthorg.errors import Unavailable, did_you_mean
 from synthorg.messaging.agents import wire
 from synthorg.messaging.agents.roster import Roster, Seat
-from synthorg.messaging.background import cancel
 from synthorg.messaging.errors import AgentNotFound, NoReply, NoResponders
 from synthorg.messaging.transport.base import Transport
 from synthorg.messaging.transport.message import TransportMessage
+from synthorg.waking import cancel_and_wait
 
 _RESTART_SECONDS = 6.0
 
@@ -63,7 +63,7 @@ class Registry:
             try:
                 yield
             finally:
-                await cancel(caller)
+                await cancel_and_wait(caller)
 
     async def _call_first_roll(self) -> None:
         while True:

@@ -37,8 +37,10 @@ class _Life:
     """An agent from one start to its end. A class has a new instance in each."""
 
     def __init__(self, target: Callable[..., Any]) -> None:
-        self.state = target() if inspect.isclass(target) else None
-        self.handle = target if self.state is None else getattr(self.state, "handle", self.state)
+        self.state: Any = target() if inspect.isclass(target) else None
+        self.handle: Any = (
+            target if self.state is None else getattr(self.state, "handle", self.state)
+        )
         self.crash: str | None = None
 
     async def hook(self, name: str) -> None:

@@ -131,11 +131,13 @@ class Assets:
 
     async def queue_info(self, channel: str, subscriber: str) -> api.ConsumerInfo | None:
         try:
-            return await self._js.consumer_info(self.stream, asset_name(channel, subscriber))
+            name = asset_name(channel, subscriber)
+            info: api.ConsumerInfo = await self._js.consumer_info(self.stream, name)
         except NotFoundError as error:
             if error.err_code != CONSUMER_MISSING:
                 raise
             return None
+        return info
 
     async def add_queue(self, channel: str, subscriber: str, from_offset: int | None) -> None:
         start: dict[str, object] = {"deliver_policy": api.DeliverPolicy.NEW}

@@ -8,12 +8,13 @@ from nats.aio.msg import Msg
 from tenacity import AsyncRetrying, retry_if_exception_type, wait_exponential
 
 from synthorg.errors import Unavailable
-from synthorg.messaging.background import cancel, wait_for_event
+from synthorg.messaging.background import wait_for_event
 from synthorg.messaging.bus.assets import Assets
 from synthorg.messaging.bus.base import Stored, not_subscribed
 from synthorg.messaging.errors import NotSubscribed
 from synthorg.messaging.link import Link
 from synthorg.messaging.pulling import ACK, NAK, NO_CONSUMER, answer, asset_name, identity, pull
+from synthorg.waking import cancel_and_wait
 
 _LONGEST_PULL = 5.0
 #: A shorter pull could expire before the server has looked at the queue.
@@ -87,7 +88,7 @@ class QueueReader:
         self._closed = True
         self._changed.set()
         if self._task is not None:
-            await cancel(self._task)
+            await cancel_and_wait(self._task)
         await self._give_back()
 
     @property

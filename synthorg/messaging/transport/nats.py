@@ -6,6 +6,7 @@ cost of a publish, and would let one deployment's subscribers pass for another's
 """
 
 import contextlib
+import ssl
 from collections.abc import Awaitable, Callable, Sequence
 
 import nats.errors
@@ -32,10 +33,12 @@ _STREAM_DECLINED = b'{"error":{"code":400,"err_code":10060,'
 
 
 class NatsDriver(Driver):
-    def __init__(self, settings: Settings, source: NatsSettings | Locate) -> None:
+    def __init__(
+        self, settings: Settings, source: NatsSettings | Locate, tls: ssl.SSLContext | None = None
+    ) -> None:
         super().__init__()
         self._settings = settings.communication.transport
-        self._link = Link(settings.nats, source, "transport", self._adopt_prefix)
+        self._link = Link(settings.nats, source, "transport", self._adopt_prefix, tls)
         self._connection = self._link.connection
         self._confirmer = Confirmer(self._link, self._settings.confirm_timeout_seconds)
         self._patterns: dict[Interest, str] = {}

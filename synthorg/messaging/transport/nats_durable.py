@@ -14,7 +14,7 @@ from tenacity import AsyncRetrying, retry_if_exception_type, wait_exponential
 from synthorg.config.messaging import TransportSettings
 from synthorg.errors import ConfigError, Unavailable
 from synthorg.logs import get_logger
-from synthorg.messaging.background import cancel, wait_for_event
+from synthorg.messaging.background import wait_for_event
 from synthorg.messaging.link import Link
 from synthorg.messaging.pulling import (
     ACK,
@@ -29,6 +29,7 @@ from synthorg.messaging.pulling import (
 )
 from synthorg.messaging.transport.driver import Settle
 from synthorg.messaging.transport.subjects import covers
+from synthorg.waking import cancel_and_wait
 
 log = get_logger(__name__)
 
@@ -73,7 +74,7 @@ class DurableReader:
     async def stop(self) -> None:
         """Give back what is not settled. The consumer stays."""
         if self._task is not None:
-            await cancel(self._task)
+            await cancel_and_wait(self._task)
         held, self._held = self._held, {}
         for message in held.values():
             await answer(self._link, message, NAK)

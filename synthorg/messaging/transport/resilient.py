@@ -11,7 +11,7 @@ from tenacity import AsyncRetrying, retry_if_exception_type, retry_if_result, wa
 
 from synthorg.errors import Unavailable
 from synthorg.logs import get_logger
-from synthorg.messaging.background import cancel, wait_for_event
+from synthorg.messaging.background import wait_for_event
 from synthorg.messaging.encoding import MALFORMED
 from synthorg.messaging.errors import SpoolFull
 from synthorg.messaging.spool import Drained, Event, Refusal, Spool, StoredEvent, Verdict, adrain
@@ -21,6 +21,7 @@ from synthorg.messaging.transport.driver import Driver, Packet
 from synthorg.messaging.transport.hub import Hub
 from synthorg.messaging.transport.message import ID, SERVED
 from synthorg.tasks.names import new_id
+from synthorg.waking import cancel_and_wait
 
 if TYPE_CHECKING:
     from synthorg.config.messaging import TransportSettings
@@ -68,7 +69,7 @@ class ResilientPublisher:
         if self._sender is not None:
             await asyncio.wait([self._sender])
         if self._drainer is not None:
-            await cancel(self._drainer)
+            await cancel_and_wait(self._drainer)
             if self._may_send():
                 with contextlib.suppress(TimeoutError, Unavailable):
                     async with asyncio.timeout(self._settings.grace_seconds):
@@ -97,7 +98,9 @@ class ResilientPublisher:
     async def _send_live(self, batch: list[_Queued]) -> list[_Queued]:
         """Return those that must go to disk."""
         # The backlog is asked for each time, since another process may have added to it.
-        if not self._may_send() or await asyncio.to_thread(self._spool.waiting, self._destination):
+        if not self._may_send():
+            return batch
+        if await asyncio.to_thread(self._spool.waiting, self._destination) > 0:
             return batch
         try:
             refusals = await self._confirm([packet for packet, _ in batch])

@@ -12,10 +12,11 @@ from typing import TYPE_CHECKING, Any, Self
 
 from synthorg.errors import InvalidRequest, SynthOrgError
 from synthorg.logs import get_logger, printable
-from synthorg.messaging.background import cancel, wake
+from synthorg.messaging.background import wake
 from synthorg.messaging.encoding import MALFORMED
 from synthorg.messaging.transport.driver import Detach, Packet, Settle
 from synthorg.messaging.transport.message import FAILURE, SERVED, Respond, TransportMessage, unpack
+from synthorg.waking import cancel_and_wait
 
 if TYPE_CHECKING:
     from synthorg.config.messaging import TransportSettings
@@ -203,7 +204,7 @@ class Subscription:
             await self._leave()
         if self._runner is not None and self._runner is not asyncio.current_task():
             await asyncio.wait([self._runner], timeout=self._settings.grace_seconds)
-            await cancel(self._runner)
+            await cancel_and_wait(self._runner)
 
     async def _leave(self) -> None:
         while self._detach:

@@ -14,12 +14,13 @@ from tenacity import AsyncRetrying, retry_if_exception_type, stop_after_delay, w
 from synthorg.config import Settings
 from synthorg.errors import StartupError, Unavailable
 from synthorg.logs import get_logger
-from synthorg.messaging.background import cancel, wait_for_event
+from synthorg.messaging.background import wait_for_event
 from synthorg.messaging.encoding import MALFORMED
 from synthorg.messaging.errors import Unsupported
 from synthorg.messaging.transport.driver import Deliver, Detach, Driver, Packet
 from synthorg.messaging.transport.hub import Hub, Route
 from synthorg.messaging.transport.zmq_proxy import HIGH_WATER_MARK, Proxy, load_curve
+from synthorg.waking import cancel_and_wait
 
 log = get_logger(__name__)
 
@@ -81,7 +82,7 @@ class ZmqDriver(Driver):
         for socket in (self._out, self._in):
             socket.monitor(None, 0)
         while self._tasks:
-            await cancel(self._tasks.pop())
+            await cancel_and_wait(self._tasks.pop())
         self._context.destroy(linger=0)
         if self._proxy is not None:
             await asyncio.to_thread(self._proxy.stop)
