@@ -1,12 +1,17 @@
 """Child processes that cannot outlive their parent, and neither can their own children."""
 
 import asyncio
+import atexit
 import contextlib
 import os
 import signal
 import subprocess
+import sys
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Coroutine, Mapping, Sequence
+from typing import Any, NoReturn, TypeVar
+
+T = TypeVar("T")
 
 # The guard leads the child's process group and waits on a pipe from us. The pipe closes however
 # we end, and the guard then kills the group. PR_SET_PDEATHSIG would be Linux only and would miss
@@ -64,6 +69,10 @@ class ChildProcess:
         self._guard.communicate()
         self._ended.set()
 
+    @property
+    def returncode(self) -> int | None:
+        return self._process.returncode
+
     async def wait(self) -> int:
         """Wait until the process has ended and the rest of its group is killed."""
         await self._ended.wait()
@@ -98,3 +107,31 @@ def describe_exit(code: int) -> str:
         return f"was killed by {signal.Signals(-code).name}"
     except ValueError:
         return f"was killed by signal {-code}"
+
+
+def run_loop(main: Coroutine[Any, Any, T]) -> T:
+    """Run a process's main coroutine on uvloop."""
+    import uvloop
+
+    os.register_at_fork(after_in_child=_drop_signal_handlers)
+    return uvloop.run(main)
+
+
+def _drop_signal_handlers() -> None:
+    # A handler's forked child shares the loop's wake-up socket, so a SIGTERM for the child, as
+    # from `multiprocessing.Pool.terminate`, would stop us instead.
+    with contextlib.suppress(ValueError):
+        signal.set_wakeup_fd(-1)
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+            signal.signal(number, signal.SIG_DFL)
+
+
+def exit_now(code: int) -> NoReturn:
+    """Exit without waiting for threads, which a handler may have left running."""
+    with contextlib.suppress(Exception):
+        # Libraries flush their buffers, such as spans and metrics, in these.
+        atexit._run_exitfuncs()
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(Exception):
+            stream.flush()
+    os._exit(code)

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+from typing import Any
 
 
 class Alarm:
@@ -33,3 +34,9 @@ class Alarm:
     def _release(self) -> None:
         if self._waiter is not None and not self._waiter.done():
             self._waiter.set_result(None)
+
+
+async def cancel_and_wait(*tasks: asyncio.Task[Any]) -> None:
+    """Cancel these tasks until they have ended: nats-py swallows an ill-timed cancellation."""
+    while running := [task for task in tasks if task.cancel()]:
+        await asyncio.wait(running, timeout=1.5)

@@ -62,6 +62,8 @@ class BrokerConnection:
         self._longest_wait = 2.0
         self._quiet = False
         self.last_error = ""
+        #: Whether the last attempt failed on a login or a certificate, which waiting cannot mend.
+        self.was_refused = False
 
     @property
     def is_connected(self) -> bool:
@@ -115,15 +117,21 @@ class BrokerConnection:
             interest.live = await self.client.subscribe(subject, queue_group, callback)
         return interest
 
-    async def unsubscribe(self, interest: Interest) -> None:
+    async def unsubscribe(self, interest: Interest, *, drain: bool = False) -> None:
+        """With `drain`, messages that the broker has already sent still reach the callback."""
         if interest in self._interests:
             self._interests.remove(interest)
             if interest.live is not None:
                 with contextlib.suppress(*BROKER_ERRORS):
-                    await interest.live.unsubscribe()
+                    async with asyncio.timeout(1):
+                        end: Callable[[], Awaitable[None]]
+                        end = interest.live.drain if drain else interest.live.unsubscribe
+                        await end()
 
     async def _keep(self) -> None:
         backoff = wait_exponential(multiplier=0.05)
+        client: Client
+        closed: asyncio.Event
         while True:
             client, closed = await AsyncRetrying(
                 retry=retry_if_exception_type(Exception),
@@ -188,6 +196,9 @@ class BrokerConnection:
                     await client.flush()
         except BaseException as error:
             await _close(client)
+            self.was_refused = isinstance(error, ssl.SSLError | ConfigError) or any(
+                word in str(error).lower() for word in ("authoriz", "authentic", "secure conn")
+            )
             if isinstance(error, nats.errors.NoServersError):
                 self._note_outage(where + "nothing answers there")
             elif isinstance(error, Exception):

@@ -192,5 +192,5 @@ class EmbeddedBroker:
 
 
 def _write_private(path: Path, text: str) -> None:
-    with open(path, "w", encoding="utf-8", opener=lambda *args: os.open(*args, 0o600)) as file:
-        file.write(text)
+    path.touch(0o600)
+    path.write_text(text, encoding="utf-8")

@@ -58,6 +58,8 @@ class QueueSettings(Section):
 
 
 class WorkerSettings(Section):
+    concurrency: Annotated[int, Field(ge=1, le=100_000)] = 16
+    grace_seconds: Annotated[float, Field(ge=0, le=30 * 86400)] = 25.0
     unresponsive_seconds: Seconds = 600.0
 
 
@@ -94,6 +96,7 @@ class AuthSettings(Section):
 class LogSettings(Section):
     level: Literal["debug", "info", "warning", "error"] = "info"
     format: Literal["text", "json"] = "text"
+    completions: bool = False
 
     @field_validator("level", "format", mode="before")
     @classmethod

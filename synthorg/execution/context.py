@@ -1,0 +1,196 @@
+"""What a handler can know of, and say about, the task that it is running."""
+
+import asyncio
+import hashlib
+import inspect
+import math
+import threading
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, ParamSpec, Protocol, TypeVar, overload
+
+import msgspec
+from msgspec import Raw
+
+from synthorg.errors import InvalidRequest, PermanentError, SynthOrgError, TooLarge
+from synthorg.execution.values import decode_returned, encode_value
+from synthorg.tasks import names
+from synthorg.tasks.protocol import MAX_PROGRESS_CHARACTERS, Assignment, Report, Step
+from synthorg.tasks.views import Progress
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_MOST_TOKENS = 10**12
+
+
+class Recorder(Protocol):
+    """Takes a run's news to the engine."""
+
+    loop: asyncio.AbstractEventLoop
+
+    def report(self, report: Report) -> None:
+        """Return at once. It is called from any thread."""
+
+    async def store_step(self, task_id: str, step: Step) -> None:
+        """Return once the step is on disk, or raise `Conflict` if the lease is over."""
+
+
+running: ContextVar["TaskContext | None"] = ContextVar("synthorg_task", default=None)
+_in_step: ContextVar[str] = ContextVar("synthorg_step", default="")
+_lock = threading.Lock()
+
+
+def current_task() -> "TaskContext":
+    """Return the task that the calling handler is running."""
+    context = running.get()
+    if context is None:
+        raise SynthOrgError(
+            "current_task() works only while a handler runs a task, not in a plain call; in a "
+            "thread of your own, use contextvars.copy_context().run"
+        )
+    return context
+
+
+class TaskContext:
+    """One attempt at a task. `cancelled` turns true when the run should stop: the task was
+    cancelled, its timeout passed, its lease was lost, or its worker is shutting down."""
+
+    def __init__(self, task_id: str, lease: str, given: Assignment, recorder: Recorder) -> None:
+        self.id = task_id
+        self.name = given.name
+        self.attempt = given.attempt
+        self.max_attempts = given.max_attempts
+        self.queue = given.queue
+        self.tier = given.tier
+        self.tenant = given.tenant
+        self.trace = given.trace
+        self.cancelled = False
+        self._given = given
+        self._lease = lease
+        self._recorder = recorder
+        self._progress: Progress | None = None
+        self._tokens: int | None = None
+        self._stored: dict[str, Raw] = {}
+        self._needs: list[Raw] = []
+        self._begun: set[str] = set()
+        self._children: dict[bytes, int] = {}
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        return msgspec.json.decode(self._given.metadata) or {}
+
+    def progress(self, fraction: float | None = None, message: str | None = None) -> None:
+        """Say how far the run is, from 0 to 1. This never waits, and may be called often."""
+        if fraction is not None and not math.isfinite(fraction := float(fraction)):
+            raise ValueError(f"progress takes a fraction from 0 to 1; got {fraction}")
+        if message is not None:
+            message = str(message).encode(errors="backslashreplace").decode()
+        self._progress = Progress(fraction, message and message[:MAX_PROGRESS_CHARACTERS])
+        self._report()
+
+    def report_usage(self, *, tokens: int) -> None:
+        """Add tokens that this attempt has used, to correct the estimate that limits go by."""
+        if not 0 <= tokens <= _MOST_TOKENS:
+            raise ValueError(f"report_usage takes a number of tokens, 0 or more; got {tokens}")
+        with _lock:
+            self._tokens = min(_MOST_TOKENS, (self._tokens or 0) + int(tokens))
+        self._report()
+
+    def dependency_results(self) -> list[Any]:
+        """Return the results of the tasks in `depends_on`, in that order, as plain JSON values."""
+        return [msgspec.json.decode(result) for result in self._needs]
+
+    def step(self, name: str, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
+        """Call `fn` and store its result, or return the result that an earlier attempt stored.
+
+        In an `async def` handler use `astep`, since this waits for the server.
+        """
+        loop = self._recorder.loop
+        if inspect.iscoroutinefunction(fn) or _running_loop() is loop:
+            raise PermanentError(f"step {name!r}: in async code, use `await current_task().astep`")
+        with self._stepping(name):
+            if name not in self._stored:
+                result = _encoded(name, fn(*args, **kwargs))
+                asyncio.run_coroutine_threadsafe(self._store(name, result), loop).result()
+        value: T = decode_returned(fn, self._stored[name])
+        return value
+
+    @overload
+    async def astep(
+        self, name: str, fn: Callable[P, Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs
+    ) -> T: ...
+
+    @overload
+    async def astep(
+        self, name: str, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs
+    ) -> T: ...
+
+    async def astep(self, name: str, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        """Like `step`. An `async def` is awaited, and any other function runs in a thread."""
+        with self._stepping(name):
+            if name not in self._stored:
+                if inspect.iscoroutinefunction(fn):
+                    value = fn(*args, **kwargs)
+                else:
+                    value = await asyncio.to_thread(fn, *args, **kwargs)
+                result = _encoded(name, await value if inspect.isawaitable(value) else value)
+                storing = self._store(name, result)
+                await asyncio.wrap_future(
+                    asyncio.run_coroutine_threadsafe(storing, self._recorder.loop)
+                )
+        return decode_returned(fn, self._stored[name])
+
+    def child_id(self, content: bytes) -> str:
+        """Make the id of a task that this run submits, the same in every attempt.
+
+        It goes by content, not by position alone: an attempt that takes another path must not
+        mistake one child for another. Steps count apart, since a later attempt skips them.
+        """
+        scope = msgspec.json.encode([self.id, self._given.created_at, _in_step.get()])
+        digest = hashlib.blake2b(scope + content, digest_size=12).digest()
+        with _lock:
+            count = self._children[digest] = self._children.get(digest, -1) + 1
+        return f"c{digest.hex()}-{count}"
+
+    @contextmanager
+    def _stepping(self, name: str) -> Iterator[None]:
+        if not (isinstance(name, str) and names.matches(names.KEY_PATTERN, name)):
+            raise PermanentError(f"a step's name must be {names.RULES[names.KEY_PATTERN]}")
+        with _lock:
+            if name in self._begun:
+                raise PermanentError(
+                    f"step {name!r} was used twice in one attempt; give each step its own name"
+                )
+            self._begun.add(name)
+        token = _in_step.set(name)
+        try:
+            yield
+        except BaseException:
+            # A handler may catch a step's error and try the step again.
+            self._begun.discard(name)
+            raise
+        finally:
+            _in_step.reset(token)
+
+    async def _store(self, name: str, result: Raw) -> None:
+        await self._recorder.store_step(self.id, Step(name, result, self._lease))
+        self._stored[name] = result
+
+    def _report(self) -> None:
+        self._recorder.report(Report(self.id, self._lease, self._progress, self._tokens))
+
+
+def _encoded(name: str, value: object) -> Raw:
+    try:
+        return Raw(encode_value(value, "result"))
+    except (InvalidRequest, TooLarge) as error:
+        raise PermanentError(f"step {name!r} cannot be stored: {error}") from None
+
+
+def _running_loop() -> asyncio.AbstractEventLoop | None:
+    try:
+        return asyncio.get_running_loop()
+    except RuntimeError:
+        return None

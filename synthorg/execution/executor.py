@@ -1,0 +1,181 @@
+"""Running one task: resolve, validate, run, classify.
+
+The same code serves a worker, an isolated process, single-process mode and `synthorg.testing`.
+"""
+
+import asyncio
+import inspect
+import time
+from collections.abc import Awaitable, Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+from msgspec import Raw
+
+from synthorg.errors import InvalidRequest, TooLarge
+from synthorg.execution import outcomes
+from synthorg.execution.context import Recorder, TaskContext, running
+from synthorg.execution.outcomes import Completed, Failed, Outcome, StopReason
+from synthorg.execution.threads import Threads
+from synthorg.execution.values import encode_value
+from synthorg.logs import log_context
+from synthorg.tasks.protocol import Assignment
+from synthorg.tasks.views import ErrorInfo
+
+if TYPE_CHECKING:
+    from synthorg.execution.app import App
+    from synthorg.execution.handler import Handler
+
+
+class Run:
+    """One attempt in progress. Its timeout counts from `begin`, when the handler is called."""
+
+    def __init__(self, task_id: str, lease: str, given: Assignment, recorder: Recorder) -> None:
+        self.id = task_id
+        self.lease = lease
+        self.given = given
+        self.recorder = recorder
+        self.context = TaskContext(task_id, lease, given, recorder)
+        self.stop_reason: StopReason | None = None
+        #: How to stop what the run is doing now. A thread cannot be stopped, and leaves it None.
+        self.interrupt: Callable[[], object] | None = None
+        #: What the handler raised, if it ran in this process.
+        self.exception: BaseException | None = None
+        #: Called at a stop; and, for a run with a timeout, at its beginning and from any thread at
+        #: its end, with the seconds that it has or None.
+        self.on_stop: Callable[[Run], None] | None = None
+        self.on_deadline: Callable[[str, float | None], None] | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        self._deadline = 0.0
+        self._ended = False
+
+    @property
+    def stored(self) -> tuple[dict[str, Raw], list[Raw]]:
+        """The results of its earlier steps and of its dependencies."""
+        return self.context._stored, self.context._needs
+
+    @stored.setter
+    def stored(self, results: tuple[dict[str, Raw], list[Raw]]) -> None:
+        self.context._stored, self.context._needs = results
+
+    def stop(self, reason: StopReason) -> None:
+        if self.stop_reason is None and not self._ended:
+            self.stop_reason, self.context.cancelled = reason, True
+            if self.interrupt is not None:
+                self.interrupt()
+            if self.on_stop is not None:
+                self.on_stop(self)
+
+    def begin(self) -> None:
+        if (timeout := self.given.timeout) is not None:
+            self._deadline = time.monotonic() + timeout
+            self._timer = self.recorder.loop.call_later(timeout, self.stop, "timeout")
+            if self.on_deadline is not None:
+                self.on_deadline(self.lease, timeout)
+
+    def end(self) -> None:
+        """The handler has returned. This is noted in its thread, as the loop may be blocked."""
+        if self._timer is not None and not self._ended:
+            if self.stop_reason is None and time.monotonic() > self._deadline:
+                self.stop_reason = "timeout"
+            if self.on_deadline is not None:
+                self.on_deadline(self.lease, None)
+        self._ended = True
+
+    def conclude(self, outcome: Outcome) -> Outcome:
+        self.interrupt = None
+        self._ended = True
+        if self._timer is not None:
+            self._timer.cancel()
+        if self.stop_reason is not None:
+            return outcomes.stopped(self.stop_reason, self.given.timeout)
+        return outcome
+
+
+Isolate = Callable[[Run], Awaitable[Outcome]]
+
+
+class Executor:
+    """Without `isolate`, every handler runs in this process. Make it on the running loop."""
+
+    def __init__(self, app: "App", isolate: Isolate | None = None) -> None:
+        self._app = app
+        self._isolate = isolate
+        self._threads = Threads()
+
+    def close(self) -> None:
+        self._threads.close()
+
+    async def execute(self, run: Run) -> Outcome:
+        """Await this in a task of its own. Whatever the handler does, it does not raise."""
+        try:
+            outcome = await self._execute(run)
+        except BaseException as error:
+            run.end()
+            run.exception = error
+            outcome = outcomes.classify(error)
+        return run.conclude(outcome)
+
+    async def _execute(self, run: Run) -> Outcome:
+        given = run.given
+        if run.stop_reason is not None:
+            return outcomes.HandedBack()
+        handler = self._app.handlers.get(given.name)
+        if handler is None:
+            return Failed(ErrorInfo("UnknownHandler", f"the app has no handler {given.name!r}"))
+        if self._isolate is not None and (given.isolate or handler.isolation == "process"):
+            return await self._isolate(run)
+        running.set(run.context)
+        log_context.set({"task_id": run.id, "attempt": given.attempt})
+        try:
+            args, kwargs = handler.decode_arguments(given.args, given.kwargs)
+        except InvalidRequest as error:
+            run.exception = error
+            return outcomes.unfit("InvalidArguments", "invalid_arguments", error)
+        run.begin()
+        if not handler.is_async:
+            run.interrupt = None
+            return await self._threads.run(lambda: _call_in_thread(run, handler, args, kwargs))
+        run.interrupt = cancel_this_task()
+        value = await handler.function(*args, **kwargs)
+        run.end()
+        return _completed(run, value)
+
+
+def cancel_this_task() -> Callable[[], object] | None:
+    task = asyncio.current_task()
+    return None if task is None else task.cancel
+
+
+def _call_in_thread(
+    run: Run, handler: "Handler[..., Any]", args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> Outcome:
+    try:
+        value = handler.function(*args, **kwargs)
+        # A decorator can hide that the function beneath it is async.
+        if inspect.iscoroutine(value):
+            value = asyncio.run(value)
+        run.end()
+        return _completed(run, value)
+    except BaseException as error:
+        run.end()
+        run.exception = error
+        return outcomes.classify(error)
+
+
+def _completed(run: Run, value: object) -> Outcome:
+    try:
+        return Completed(Raw(encode_value(value, "result")))
+    except (InvalidRequest, TooLarge) as error:
+        run.exception = error
+        return outcomes.unfit("InvalidResult", "invalid_result", error)
+
+
+async def run_hooks(hooks: Iterable[Callable[[], Any]]) -> None:
+    """Call start-up or shutdown hooks in order.
+
+    A plain one runs off the loop, like a `def` handler, so that it may block or run a loop.
+    """
+    for hook in hooks:
+        is_async = inspect.iscoroutinefunction(hook)
+        if inspect.isawaitable(result := hook() if is_async else await asyncio.to_thread(hook)):
+            await result

@@ -1,0 +1,70 @@
+"""The process that runs one isolated task. `isolation.py` starts it."""
+
+import asyncio
+import signal
+
+from synthorg import pipes
+from synthorg.errors import Conflict
+from synthorg.execution import outcomes
+from synthorg.execution.executor import Executor, Run, run_hooks
+from synthorg.execution.isolation import Begun, Job, News, StepDone, StepStored, ToProcess
+from synthorg.logs import get_logger
+from synthorg.processes import exit_now, run_loop
+from synthorg.tasks.protocol import Report, Step
+
+log = get_logger("synthorg.worker")
+
+
+class _Parent:
+    """The recorder of an isolated run: its parent passes everything on."""
+
+    def __init__(self, pipe: pipes.Pipe[ToProcess]) -> None:
+        self.loop = asyncio.get_running_loop()
+        self._pipe = pipe
+        self._storing: dict[str, asyncio.Future[str | None]] = {}
+        pipe.listen(self._on_frame)
+
+    def report(self, report: Report) -> None:
+        self._pipe.send_now(News(report))
+
+    async def store_step(self, task_id: str, step: Step) -> None:
+        stored = self._storing[step.name] = self.loop.create_future()
+        self._pipe.send_now(StepDone(step))
+        if refusal := await stored:
+            raise Conflict(refusal, code="stale_lease")
+
+    def _on_frame(self, frame: ToProcess) -> None:
+        if isinstance(frame, StepStored):
+            stored = self._storing.pop(frame.name, None)
+            if stored is not None and not stored.done():
+                stored.set_result(frame.refusal)
+
+
+def main() -> None:
+    # A service manager may signal every process at once. When to stop is the worker's decision.
+    signal.signal(signal.SIGTERM, lambda _number, _frame: None)
+    pipe = pipes.inherited(ToProcess)
+    job: Job = pipe.receive()
+
+    async def run_job() -> None:
+        await run_hooks(app.startup_hooks)
+        run = Run(job.id, job.lease, job.given, _Parent(pipe))
+        run.stored = job.steps, job.dependency_results
+        pipe.send_now(Begun())
+        pipe.send_now(await asyncio.create_task(Executor(app).execute(run)))
+        try:
+            await run_hooks(app.shutdown_hooks)
+        except Exception:
+            log.exception("a shutdown hook failed")
+        exit_now(0)
+
+    try:
+        app, _settings = job.launch.load_app()
+        run_loop(run_job())
+    except Exception as error:
+        pipe.send_now(outcomes.classify(error))
+    exit_now(1)
+
+
+if __name__ == "__main__":
+    main()

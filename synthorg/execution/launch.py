@@ -1,0 +1,47 @@
+"""What a process needs to load the same settings and app as the command that started it."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from synthorg.logs import configure_logging
+
+if TYPE_CHECKING:
+    from synthorg.config import Settings
+    from synthorg.execution.app import App
+
+
+class Launch(Struct, frozen=True):
+    """It goes to child processes through a socket, since flags can hold secrets."""
+
+    app: str
+    config: str | None = None
+    flags: dict[str, Any] = {}
+
+    def load_settings(self) -> "Settings":
+        from synthorg.config import load_settings
+
+        return load_settings(Path(self.config) if self.config else None, self.flags)
+
+    def prepare(self) -> "Settings":
+        """Load the settings, and set up this process's logs by them."""
+        settings = self.load_settings()
+        configure_logging(settings.log.level, settings.log.format)
+        return settings
+
+    def load_app(self) -> tuple["App", "Settings"]:
+        """An address or a token in the app's code wins over all settings but a flag."""
+        from synthorg.execution.loading import load_app
+
+        settings = self.prepare()
+        app = load_app(self.app)
+        if own := {
+            key: value
+            for key, value in (("api_url", app.api_url), ("token", app.token))
+            if value is not None and self.flags.get(key) is None
+        }:
+            settings = replace(self, flags=self.flags | own).load_settings()
+        app.configure(settings)
+        return app, settings

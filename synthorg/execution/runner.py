@@ -1,0 +1,198 @@
+"""A process's slots: each ready message is claimed, run and reported."""
+
+import asyncio
+import itertools
+import os
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from synthorg.errors import RequestError
+from synthorg.execution import outcomes
+from synthorg.execution.courier import Courier, Line
+from synthorg.execution.executor import Executor, Run, cancel_this_task
+from synthorg.execution.outcomes import Completed, Failed, Outcome, StopReason
+from synthorg.logs import get_logger
+from synthorg.tasks.protocol import Answer, Assignment, Ready, Transition
+
+log = get_logger("synthorg.worker")
+
+
+class Host:
+    """What surrounds a runner: where its messages come from, and who watches its leases."""
+
+    def settle(self, message: Any, answer: Answer) -> None:
+        """Ack or nak a message, as the engine has said."""
+
+    def changed(self) -> None:
+        """A slot may have come free, or the last lease may have ended."""
+
+    def holding(self, named: list[tuple[str, str]], ended: list[str]) -> None:
+        """These task ids and leases are about to be claimed, and those leases are over."""
+
+    def deadline(self, lease: str, seconds: float | None) -> None:
+        """A run must end within so many seconds, or has ended. It is called from any thread."""
+
+    def concluded(self, run: Run, outcome: Outcome) -> None:
+        """A run has ended, and its outcome is about to be sent."""
+
+
+@dataclass(slots=True)
+class _Holding:
+    """A lease, from before it is claimed until its outcome is answered."""
+
+    message: Any
+    granted_at: float | None = None
+    run: Run | None = None
+    task: asyncio.Task[None] | None = None
+
+
+class Runner:
+    def __init__(
+        self,
+        worker_id: str,
+        slots: int,
+        executor: Executor,
+        line: Line,
+        host: Host,
+        *,
+        log_completions: bool = False,
+    ) -> None:
+        self._worker_id = worker_id
+        self._slots = slots
+        self._executor = executor
+        self._host = host
+        self._log_completions = log_completions
+        self._courier = Courier(line, self._on_answer, self._tell_host, self._after_request)
+        self._tokens = map(f"{os.urandom(9).hex()}-{{:x}}".format, itertools.count())
+        self._named: list[tuple[str, str]] = []
+        self._ended: list[str] = []
+        self._closing = False
+        self.holdings: dict[str, _Holding] = {}
+        #: Claims that are unanswered, runs that are going, and runs that ever began.
+        self.claiming = self.running = self.started = 0
+        #: The runs that were told to stop and have not, with when they were told.
+        self.stopping: dict[str, float] = {}
+
+    @property
+    def free(self) -> int:
+        return self._slots - self.claiming - self.running
+
+    async def run(self) -> None:
+        """Run until cancelled."""
+        await self._courier.run()
+
+    def offer(self, ready: Ready, message: object) -> None:
+        """Take a free slot for this message, and claim its task."""
+        lease = next(self._tokens)
+        self.holdings[lease] = _Holding(message)
+        self.claiming += 1
+        self._named.append((ready.task_id, lease))
+        claim = Transition("running", self._worker_id, lease, ready.task_id, ready.generation)
+        self._courier.send(claim)
+
+    def hear(self, cancelled: Iterable[str], revoked: Iterable[str], asked_at: float) -> None:
+        """Act on the answer to a heartbeat that was sent at `asked_at`."""
+        reason: StopReason
+        for reason, leases in (("cancelled", cancelled), ("revoked", revoked)):
+            for lease in leases:
+                held = self.holdings.get(lease)
+                if held is None or held.run is None or held.granted_at is None:
+                    continue
+                # A heartbeat can overtake a claim, and then finds no such lease yet.
+                if reason == "cancelled" or held.granted_at < asked_at:
+                    held.run.stop(reason)
+
+    def stop_all(self) -> None:
+        """Stop every run, to be handed back, and any whose claim is still on its way."""
+        self._closing = True
+        for held in list(self.holdings.values()):
+            if held.run is not None:
+                held.run.stop("shutdown")
+
+    def timed_out(self) -> list[str]:
+        runs = (self.holdings[lease].run for lease in self.stopping)
+        return [run.lease for run in runs if run is not None and run.stop_reason == "timeout"]
+
+    def _on_answer(self, asked: Transition, answer: Answer) -> None:
+        held = self.holdings[asked.lease]
+        if asked.status == "running":
+            self.claiming -= 1
+            if answer.task is not None:
+                self._start(held, asked.id or "", asked.lease, answer.task)
+                return
+        elif answer.refusal is not None and answer.message == "hold" and not asked.permanent:
+            # The lease is still ours, and the outcome cannot be stored as it is.
+            unfit = outcomes.unfit("InvalidResult", "invalid_result", answer.refusal.detail)
+            self._courier.send(
+                outcomes.transition(unfit, asked.id or "", self._worker_id, asked.lease)
+            )
+            return
+        elif answer.refusal is not None and answer.refusal.code == "stale_lease":
+            log.warning("the lease had ended, so this run's outcome is dropped", task_id=asked.id)
+        del self.holdings[asked.lease]
+        self._ended.append(asked.lease)
+        self._host.settle(held.message, answer)
+
+    def _start(self, held: _Holding, task_id: str, lease: str, given: Assignment) -> None:
+        self.running += 1
+        self.started += 1
+        run = held.run = Run(task_id, lease, given, self._courier)
+        run.on_stop, run.on_deadline = self._on_stop, self._host.deadline
+        held.granted_at = time.monotonic()
+        if self._closing:
+            run.stop("shutdown")
+        held.task = self._courier.loop.create_task(self._perform(held, run))
+
+    async def _perform(self, held: _Holding, run: Run) -> None:
+        given = run.given
+        try:
+            if run.stop_reason is None and (
+                given.start_in or given.has_steps or given.has_dependencies
+            ):
+                await self._prepare(run)
+        except (asyncio.CancelledError, RequestError) as error:
+            outcome = run.conclude(outcomes.classify(error))
+        else:
+            outcome = await self._executor.execute(run)
+        held.run = held.task = None
+        self.running -= 1
+        self.stopping.pop(run.lease, None)
+        self._host.concluded(run, outcome)
+        self._courier.send(outcomes.transition(outcome, run.id, self._worker_id, run.lease))
+        self._host.changed()
+        if isinstance(outcome, Failed):
+            _log_failure(run, outcome)
+        elif self._log_completions and isinstance(outcome, Completed):
+            seconds = round(time.monotonic() - (held.granted_at or 0), 3)
+            log.info(f"{given.name} completed", task_id=run.id, seconds=seconds)
+
+    async def _prepare(self, run: Run) -> None:
+        given = run.given
+        run.interrupt = cancel_this_task()
+        begin_at = time.monotonic() + given.start_in
+        if given.has_steps or given.has_dependencies:
+            run.stored = await self._courier.stored(
+                run.id, steps=given.has_steps, dependencies=given.has_dependencies
+            )
+        await asyncio.sleep(max(0, begin_at - time.monotonic()))
+
+    def _on_stop(self, run: Run) -> None:
+        self.stopping[run.lease] = time.monotonic()
+        self._host.changed()
+
+    def _tell_host(self) -> None:
+        if self._named or self._ended:
+            named, ended, self._named, self._ended = self._named, self._ended, [], []
+            self._host.holding(named, ended)
+
+    def _after_request(self) -> None:
+        if not self.holdings:
+            self._tell_host()
+        self._host.changed()
+
+
+def _log_failure(run: Run, outcome: Failed) -> None:
+    error = f"{outcome.error.type}: {outcome.error.message[:300]}"
+    log.warning(f"{run.given.name} failed", task_id=run.id, attempt=run.given.attempt, error=error)

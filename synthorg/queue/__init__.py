@@ -1,0 +1,1 @@
+"""Getting ready tasks to workers: the dispatcher, and the queues that it publishes to."""

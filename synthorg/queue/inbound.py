@@ -1,0 +1,108 @@
+"""What the server takes off the stream: submissions, and messages that workers could not read."""
+
+import asyncio
+import hashlib
+import time
+from collections.abc import Awaitable, Callable
+
+import msgspec
+from nats.aio.msg import Msg
+
+from synthorg.broker.connection import BrokerConnection
+from synthorg.broker.consumer import ACK, Puller, answer, delivery_id, nak_after
+from synthorg.broker.subjects import ORIGIN_HEADER
+from synthorg.engine.creation import CreateTasks
+from synthorg.engine.dead_letters import UNREADABLE, RecordRubbish
+from synthorg.engine.engine import TaskEngine
+from synthorg.errors import RequestError, Unavailable
+from synthorg.logs import get_logger
+from synthorg.tasks import values
+from synthorg.tasks.incoming import id_in, parse_incoming
+from synthorg.tasks.protocol import Unreadable
+from synthorg.waking import Alarm
+
+log = get_logger(__name__)
+
+_BATCH = 100
+_OWN_REASONS = ("unknown_tier", "idempotency_conflict", "exceeds_token_limit")
+
+Take = Callable[[TaskEngine, Msg], Awaitable[None]]
+
+
+async def consume(
+    engine: TaskEngine, connection: BrokerConnection, stream: str, consumer: str, take: Take
+) -> None:
+    """Run until cancelled. A message is acked only after what it caused is committed."""
+    arrived: list[Msg] = []
+    alarm = Alarm()
+
+    def on_message(message: Msg) -> None:
+        arrived.append(message)
+        alarm.ring()
+
+    async def verdict(message: Msg) -> tuple[str, bytes]:
+        try:
+            await take(engine, message)
+        except Exception as error:
+            if not isinstance(error, Unavailable):
+                log.exception("cannot take a message; it will come again", consumer=consumer)
+            return message.reply, nak_after(1)
+        return message.reply, ACK
+
+    puller = Puller(connection, stream, consumer, on_message, alarm.ring)
+    try:
+        while True:
+            if arrived:
+                batch, arrived[:] = arrived[:], []
+                await answer(connection, await asyncio.gather(*map(verdict, batch)))
+            rest = puller.rest_until - time.monotonic()
+            if rest <= 0 and (room := _BATCH - puller.awaited - len(arrived)) > _BATCH // 2:
+                await puller.ask(room)
+            await alarm.wait(rest if rest > 0 else 1)
+    finally:
+        await puller.close()
+
+
+async def take_submission(engine: TaskEngine, message: Msg) -> None:
+    origin = delivery_id(message)
+    # A redelivery must find the task that the first delivery made.
+    own_id = "n" + hashlib.blake2b(origin.encode() + message.data, digest_size=13).hexdigest()
+    try:
+        await engine.apply(CreateTasks([parse_incoming(message.data, own_id)], publish_result=True))
+    except Unavailable:
+        raise
+    except RequestError as error:
+        reason = error.code if error.code in _OWN_REASONS else "invalid_task_message"
+        await engine.apply(
+            RecordRubbish(
+                origin,
+                message.subject,
+                message.data,
+                reason,
+                str(error),
+                task_id=id_in(message.data),
+            )
+        )
+
+
+async def take_dead(engine: TaskEngine, message: Msg) -> None:
+    headers = message.headers or {}
+    if headers.get(ORIGIN_HEADER) == "server":
+        return
+    try:
+        said = values.decode(message.data, Unreadable)
+    except RequestError:
+        problem = "this was published on the dead subject, and is not a worker's report"
+        said = Unreadable(message.subject, problem, message.data, len(message.data))
+    origin = headers.get("Nats-Msg-Id") or delivery_id(message)
+    size = min(max(said.size, len(said.raw_base64)), 2**40)
+    await engine.apply(
+        RecordRubbish(
+            msgspec.json.encode([origin, said.subject]).decode(),
+            said.subject[:1000],
+            said.raw_base64,
+            UNREADABLE,
+            said.error[:2000],
+            size=size,
+        )
+    )

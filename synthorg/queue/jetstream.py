@@ -1,0 +1,120 @@
+"""All that the writer does on NATS, kept going through the broker's outages."""
+
+import asyncio
+import contextlib
+
+import msgspec
+from nats.aio.msg import Msg
+from tenacity import AsyncRetrying, retry_if_exception_type, wait_fixed
+
+from synthorg.broker.connection import BROKER_ERRORS, BrokerConnection
+from synthorg.broker.subjects import DEAD_CONSUMER, INCOMING_CONSUMER
+from synthorg.engine.dead_letters import ForgetNotices
+from synthorg.engine.engine import TaskEngine
+from synthorg.engine.observers import Commit
+from synthorg.errors import RequestError, Unavailable
+from synthorg.logs import get_logger
+from synthorg.queue.dispatcher import Dispatcher
+from synthorg.queue.inbound import consume, take_dead, take_submission
+from synthorg.queue.stream import TaskStream
+from synthorg.store import letters
+from synthorg.tasks import values
+from synthorg.tasks.protocol import Heartbeat
+from synthorg.waking import Alarm, cancel_and_wait
+
+log = get_logger(__name__)
+
+_NOTICES_AT_ONCE = 200
+_CHECK_SECONDS = 5.0
+
+
+class JetStreamQueue:
+    def __init__(self, engine: TaskEngine, connection: BrokerConnection) -> None:
+        self._engine = engine
+        self._connection = connection
+        self._stream = TaskStream(connection, engine.memory.settings)
+        self._dispatcher = Dispatcher(engine, self._stream)
+        self._notices = Alarm()
+        self._lost = Alarm()
+        #: Why tasks cannot be published just now, or None if they can.
+        self.trouble: str | None = "not connected yet"
+        self._logged: str | None = None
+        engine.register_observer(self._on_commit)
+        connection.on_change(lambda _connected: self._lost.ring())
+
+    def can_hear(self) -> bool:
+        return self._connection.is_connected
+
+    async def run(self) -> None:
+        """Run until cancelled."""
+        subjects, engine, connection = self._stream.subjects, self._engine, self._connection
+        heartbeats = await connection.subscribe(subjects.heartbeat("*"), self._on_heartbeat)
+        try:
+            async with asyncio.TaskGroup() as group:
+                for name, take in (
+                    (INCOMING_CONSUMER, take_submission),
+                    (DEAD_CONSUMER, take_dead),
+                ):
+                    group.create_task(consume(engine, connection, subjects.stream, name, take))
+                group.create_task(self._publish_notices())
+                await AsyncRetrying(
+                    retry=retry_if_exception_type(BROKER_ERRORS), wait=wait_fixed(0.1)
+                )(self._dispatch_until_trouble)
+        finally:
+            await connection.unsubscribe(heartbeats)
+
+    async def _dispatch_until_trouble(self) -> None:
+        """After any trouble the stream is emptied of ready messages and filled again from SQL."""
+        parts: list[asyncio.Task[None]] = []
+        try:
+            await self._connection.wait_connected(1)
+            client = self._connection.client
+            await self._stream.provide()
+            self._dispatcher.start_afresh()
+            self.trouble = None
+            parts = [
+                asyncio.create_task(each) for each in (self._dispatcher.run(), self._watch(client))
+            ]
+            done, _ = await asyncio.wait(parts, return_when=asyncio.FIRST_COMPLETED)
+            errors = [part.exception() for part in done]
+            raise errors[0] or Unavailable("the dispatcher stopped")
+        except BROKER_ERRORS as error:
+            self.trouble = str(error) or "the broker does not answer"
+            if self._connection.is_connected and self.trouble != self._logged:
+                self._logged = self.trouble
+                log.warning("cannot publish tasks; they wait in the store", cause=self.trouble)
+            raise
+        finally:
+            await cancel_and_wait(*parts)
+
+    async def _watch(self, client: object) -> None:
+        while self._connection.client is client:
+            await self._stream.check()
+            await self._lost.wait(_CHECK_SECONDS)
+            self._logged = None
+        raise Unavailable("the connection to the broker was lost")
+
+    async def _publish_notices(self) -> None:
+        while True:
+            try:
+                owed = await self._engine.database.read(letters.notices, _NOTICES_AT_ONCE)
+                if not owed:
+                    await self._notices.wait()
+                    continue
+                await asyncio.gather(*map(self._stream.publish_notice, owed))
+                # An answer on the same connection shows that the broker has read the results.
+                await self._stream.check()
+                await self._engine.apply(ForgetNotices([notice.seq for notice in owed]))
+            except BROKER_ERRORS:
+                await asyncio.sleep(0.25)
+
+    def _on_commit(self, commit: Commit) -> None:
+        if commit.has_notices or commit.missed:
+            self._notices.ring()
+
+    async def _on_heartbeat(self, message: Msg) -> None:
+        with contextlib.suppress(RequestError, *BROKER_ERRORS):
+            beat = values.decode(message.data, Heartbeat)
+            standing = self._engine.heartbeat(message.subject.rpartition(".")[2], beat)
+            if message.reply:
+                await self._connection.client.publish(message.reply, msgspec.json.encode(standing))
