@@ -1,0 +1,41 @@
+"""The FastAPI application."""
+
+import contextlib
+import functools
+from collections.abc import AsyncIterator
+from importlib.metadata import version
+
+from fastapi import FastAPI
+
+from synthorg_api import openapi, problems
+from synthorg_api.routes import agents, dead_letters, fleet, health, runs, schedules, tasks
+from synthorg_api.services import Services
+
+
+def create_app(services: Services) -> FastAPI:
+    app = FastAPI(
+        title="SynthOrg",
+        summary="A distributed task queue.",
+        version=version("synthorg"),
+        # FastAPI's own pages load their scripts from a CDN.
+        docs_url=None,
+        redoc_url=None,
+        redirect_slashes=False,
+    )
+    app.state.services = services
+    problems.install(app)
+    # Routes are tried in order, so the busiest come first, and with no router in between.
+    app.router.routes[:0] = [
+        route
+        for module in (tasks, runs, fleet, dead_letters, schedules, agents, health)
+        for route in module.router.routes
+    ]
+    app.openapi = functools.cache(lambda: openapi.document(app))  # type: ignore[method-assign]
+    return app
+
+
+@contextlib.asynccontextmanager
+async def route_parts(services: Services) -> AsyncIterator[None]:
+    """Run what the routes need beside the engine."""
+    async with agents.serve_agents(services):
+        yield

@@ -1,0 +1,30 @@
+"""The OpenAPI document: FastAPI's account of the routes, with msgspec's of their bodies."""
+
+from typing import Any
+
+import msgspec
+from fastapi import FastAPI
+from fastapi.openapi.utils import get_openapi
+
+from synthorg_api import problems, routing
+
+
+def document(app: FastAPI) -> dict[str, Any]:
+    described = get_openapi(
+        title=app.title, version=app.version, summary=app.summary, routes=app.routes
+    )
+    (problem, *_), schemas = msgspec.json.schema_components(
+        [problems.Problem, *routing.shapes], ref_template=routing.REFERENCE
+    )
+    described["components"] = {
+        "schemas": schemas,
+        "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
+    }
+    refusal = {"description": "A problem.", "content": {problems.MEDIA_TYPE: {"schema": problem}}}
+    for path in described["paths"].values():
+        for operation in path.values():
+            operation["responses"].pop("422", None)
+            operation["responses"]["default"] = refusal
+            if operation.get("x-role"):
+                operation["security"] = [{"token": []}, {}]
+    return described

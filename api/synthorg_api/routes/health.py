@@ -1,0 +1,43 @@
+"""Probes. They need no token."""
+
+from fastapi import Request, Response
+from msgspec import Struct
+
+from synthorg.errors import Unavailable
+from synthorg.store import changes
+from synthorg_api.routing import new_router, reply, spec
+from synthorg_api.services import services_of
+
+router = new_router(prefix="")
+
+
+class Health(Struct):
+    status: str
+
+
+class Readiness(Struct):
+    """Each check reads `ok`, or says what is wrong."""
+
+    ready: bool
+    writer: bool
+    checks: dict[str, str]
+
+
+@router.get("/healthz", **spec(None, Health))
+async def check_health(request: Request) -> Response:
+    """200 while the process answers."""
+    return reply(Health("ok"))
+
+
+@router.get("/readyz", **spec(None, Readiness, also=503))
+async def check_readiness(request: Request) -> Response:
+    """503 while the database or the broker is in trouble."""
+    services = services_of(request)
+    try:
+        await services.engine.database.read(changes.counters)
+        database = services.engine.writer.trouble
+    except Unavailable as error:
+        database = str(error)
+    checks = {"database": database or "ok", "broker": services.broker_trouble() or "ok"}
+    ready = set(checks.values()) == {"ok"}
+    return reply(Readiness(ready, True, checks), 200 if ready else 503)

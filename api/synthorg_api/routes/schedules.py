@@ -1,0 +1,56 @@
+"""Schedules."""
+
+from typing import Annotated
+
+from fastapi import Depends, Request, Response
+
+from synthorg.engine.scheduling import DeleteSchedule, PutSchedule, describe, unknown_schedule
+from synthorg.store import controls
+from synthorg.tasks import names
+from synthorg.tasks.schedules import Schedule, ScheduleSpec
+from synthorg.tasks.values import invalid
+from synthorg.tasks.views import Page
+from synthorg_api.routing import Limit, Text, new_router, read_json, reply, spec
+from synthorg_api.services import services_of
+
+router = new_router()
+
+
+async def _name(name: str) -> str:
+    if not names.matches(names.NAME_PATTERN, name):
+        raise invalid("name", f"expected {names.RULES[names.NAME_PATTERN]}")
+    return name
+
+
+Name = Annotated[str, Depends(_name)]
+
+
+@router.get("/schedules", **spec("read", Page[Schedule]))
+async def list_schedules(request: Request, limit: Limit = 100, cursor: Text = None) -> Response:
+    """Schedules in the order of their names."""
+    database = services_of(request).engine.database
+    found = await database.read(controls.schedules_after, cursor or "", limit + 1)
+    following = found[limit - 1].name if len(found) > limit else None
+    return reply(Page([describe(record) for record in found[:limit]], following))
+
+
+@router.put("/schedules/{name}", **spec("admin", Schedule, body=ScheduleSpec, status=201, also=200))
+async def put_schedule(request: Request, name: Name) -> Response:
+    """Make or replace a schedule. Its next tick moves only if its timing changes."""
+    asked = await read_json(request, ScheduleSpec)
+    record, is_new = await services_of(request).engine.apply(PutSchedule(name, asked))
+    return reply(describe(record), 201 if is_new else 200)
+
+
+@router.get("/schedules/{name}", **spec("read", Schedule))
+async def get_schedule(request: Request, name: Name) -> Response:
+    record = await services_of(request).engine.database.read(controls.schedule, name)
+    if record is None:
+        raise unknown_schedule(name)
+    return reply(describe(record))
+
+
+@router.delete("/schedules/{name}", **spec("admin", status=204))
+async def delete_schedule(request: Request, name: Name) -> Response:
+    await services_of(request).engine.apply(DeleteSchedule(name))
+    return Response(status_code=204)

@@ -1,0 +1,46 @@
+"""The server as its own worker, for the backend `internal` and for `queue.enabled: false`."""
+
+import contextlib
+from collections.abc import AsyncIterator
+
+from msgspec.structs import replace
+
+from synthorg.errors import ConfigError, InvalidRequest, StartupError
+from synthorg.execution.executor import run_hooks
+from synthorg.execution.isolation import Isolator
+from synthorg.execution.launch import Launch
+from synthorg.logs import get_logger
+from synthorg.queue.local import LocalQueue
+from synthorg_api.services import Services
+
+log = get_logger(__name__)
+
+
+@contextlib.asynccontextmanager
+async def local_queue(
+    services: Services, launch: Launch, address: str
+) -> AsyncIterator[LocalQueue]:
+    # Tasks that handlers submit come back to this server, whatever the settings name.
+    own = {"api_url": address, "token": services.access.own_token()}
+    launch = replace(launch, flags=launch.flags | own)
+    app, settings = launch.load_app()
+    slots = settings.worker.concurrency
+    queue = LocalQueue(services.engine, app, launch.app, slots, Isolator(launch))
+    try:
+        await run_hooks(app.startup_hooks)
+    except Exception as error:
+        log.exception("a start-up hook failed")
+        raise StartupError(f"a start-up hook of {launch.app} failed: {error!r}") from None
+    try:
+        try:
+            await queue.announce()
+        except InvalidRequest as error:
+            raise ConfigError(f"{launch.app}: {error}") from None
+        async with app.host_agents(queue.worker_id):
+            yield queue
+    finally:
+        queue.executor.close()
+        try:
+            await run_hooks(app.shutdown_hooks)
+        except Exception:
+            log.exception("a shutdown hook failed")
