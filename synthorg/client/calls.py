@@ -316,9 +316,9 @@ def handlers() -> Call[Page[views.Handler]]:
     return Call("GET", "/handlers", reader(Page[views.Handler]))
 
 
-def schedules() -> Call[Page[Schedule]]:
-    """Return every schedule, with its next times."""
-    return Call("GET", "/schedules", reader(Page[Schedule]))
+def schedules(*, limit: int | None = None, cursor: str | None = None) -> Call[Page[Schedule]]:
+    """Return a page of schedules, by name, with their next times."""
+    return Call("GET", _query("/schedules", limit=limit, cursor=cursor), reader(Page[Schedule]))
 
 
 def schedule(name: str) -> Call[Schedule]:

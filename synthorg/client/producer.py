@@ -37,11 +37,14 @@ class Producer:
     async def asubmit(self, entry: Entry) -> str:
         return await self._batchers.get().submit(entry)
 
-    def submit_many(self, entries: Sequence[Entry]) -> list[str]:
+    def submit_many(
+        self, entries: Sequence[Entry], report: Callable[[int], None] = lambda _accepted: None
+    ) -> list[str]:
         run = _Run()
         for batch in batches(entries):
             with run.locating_errors():
                 run.record(batch, self.target.submit(run.prepare(batch)))
+            report(len(run.ids))
         return run.ids
 
     async def asubmit_many(self, entries: Sequence[Entry]) -> list[str]:

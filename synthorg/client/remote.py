@@ -12,7 +12,7 @@ from synthorg.client import calls
 from synthorg.client.calls import Call
 from synthorg.client.per_loop import PerLoop
 from synthorg.client.target import Entry, RawOutcome, Target
-from synthorg.errors import ConfigError, RequestError, Unavailable
+from synthorg.errors import ConfigError, NotFound, RequestError, Unavailable
 from synthorg.tasks.views import Task
 
 if TYPE_CHECKING:
@@ -191,9 +191,19 @@ class Remote(Target):
 
     # Those who wait for results try again themselves, until their own deadlines.
     def outcomes(self, ids: Sequence[str], wait: float) -> list[RawOutcome]:
-        return self.send_to_any(calls.outcomes(ids, wait))
+        try:
+            return self.send_to_any(calls.outcomes(ids, wait))
+        except NotFound:
+            # There is no waiting for an unknown task, and that must not fail the others.
+            return self.send_to_any(calls.outcomes(ids, 0))
 
     async def aoutcomes(self, ids: Sequence[str], wait: float) -> list[RawOutcome]:
+        try:
+            return await self._aoutcomes(ids, wait)
+        except NotFound:
+            return await self._aoutcomes(ids, 0)
+
+    async def _aoutcomes(self, ids: Sequence[str], wait: float) -> list[RawOutcome]:
         call = calls.outcomes(ids, wait)
         for _ in self.servers[1:]:
             with contextlib.suppress(Unavailable):

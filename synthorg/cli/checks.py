@@ -1,0 +1,246 @@
+"""What `synthorg doctor` looks at, and what it advises."""
+
+import asyncio
+import contextlib
+import logging
+import shutil
+import sqlite3
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, Literal
+
+import msgspec
+from msgspec import Struct
+
+from synthorg.broker.connection import BROKER_ERRORS, BrokerConnection
+from synthorg.broker.embedded import find_binary
+from synthorg.broker.locating import broker_settings
+from synthorg.broker.subjects import DEAD_CONSUMER, INCOMING_CONSUMER, Subjects
+from synthorg.cli.output import collect, count
+from synthorg.client import Client
+from synthorg.client.calls import Call
+from synthorg.client.remote import Access
+from synthorg.client.server import Server
+from synthorg.config import NatsSettings, Settings, load_settings
+from synthorg.config.loading import load_rules
+from synthorg.errors import (
+    ConfigError,
+    Forbidden,
+    RequestError,
+    StartupError,
+    Unauthorized,
+    Unavailable,
+)
+from synthorg.store.location import postgres_url, sqlite_path
+from synthorg.store.migrations import is_behind
+from synthorg.tasks.views import Queue
+
+_SECONDS = 3.0
+_LOW_DISK = 500 * 10**6
+_START_WORKERS = "run `synthorg worker start --app MODULE:ATTR`"
+
+
+class Finding(Struct):
+    check: str
+    status: Literal["ok", "warning", "failed", "skipped"]
+    detail: str
+    remedy: str | None = None
+
+
+class _Readiness(Struct):
+    checks: dict[str, str]
+
+
+def run_checks(file: Path | None, flags: Mapping[str, object]) -> Iterator[Finding]:
+    try:
+        settings = load_settings(file, flags)
+        load_rules(settings.routing)
+        if postgres_url(settings) is None:
+            sqlite_path(settings)
+        access = Access.of(settings)
+        urls = [url.strip() for url in access.api_url.split(",") if url.strip()] or [""]
+        servers = [Server(url, access.token, access.ca_file) for url in urls]
+    except ConfigError as error:
+        yield Finding("settings", "failed", str(error), "correct that, and run this again")
+        return
+    yield Finding("settings", "ok", "they are valid")
+
+    live = []
+    for server in servers:
+        findings = list(_server(server))
+        live += [server.url] if findings[0].status == "ok" else []
+        yield from findings
+    if not live:
+        yield from _while_down(settings)
+        return
+    client = Client(",".join(live), token=access.token, ca_file=access.ca_file, retry_seconds=0)
+    try:
+        queues = client.queues().items
+        yield from _broker(client, settings)
+        yield from _work(client, queues)
+    except Unauthorized as error:
+        remedy = "set SYNTHORG_TOKEN to one of the server's tokens; see `synthorg token create`"
+        yield Finding("token", "failed", str(error), remedy)
+    except RequestError as error:
+        yield Finding("server", "failed", str(error), "see the server's log")
+
+
+def _server(server: Server) -> Iterator[Finding]:
+    try:
+        response = server.send(Call("GET", "/readyz", bytes, timeout=_SECONDS, root=""))
+        checks = msgspec.json.decode(response.content, type=_Readiness).checks
+    except Unavailable as error:
+        remedy = "start it with `synthorg serve`, or name it with --api-url or SYNTHORG_API_URL"
+        yield Finding("server", "failed", str(error), remedy)
+        return
+    except (msgspec.DecodeError, UnicodeDecodeError):
+        detail = f"{server.url} answers {response.status_code}, and not as SynthOrg does"
+        yield Finding("server", "failed", detail, "check the port in api_url")
+        return
+    yield Finding("server", "ok", f"{server.url} answers")
+    for check, good, remedy in (
+        ("database", "the server can use it", "check its disk space or its host; nothing is lost"),
+        (
+            "broker",
+            "the server reports no trouble",
+            "see the server's log; tasks wait in the store",
+        ),
+    ):
+        said = checks.get(check, "ok")
+        yield Finding(check, "ok", good) if said == "ok" else Finding(check, "failed", said, remedy)
+
+
+def _while_down(settings: Settings) -> Iterator[Finding]:
+    """Look at what a server would need, if it were started here."""
+    if postgres_url(settings) is None:
+        yield from _database_file(sqlite_path(settings))
+    if settings.uses_nats and settings.nats.urls:
+        yield from asyncio.run(_visit_broker(settings.nats, has_stream=False))
+    elif settings.uses_nats:
+        try:
+            yield Finding(
+                "broker", "ok", f"it would run {find_binary(settings.nats.server_binary)}"
+            )
+        except ConfigError as error:
+            yield Finding("broker", "failed", str(error))
+    yield Finding("workers", "skipped", "only the server knows of them")
+
+
+def _database_file(path: Path) -> Iterator[Finding]:
+    if not path.exists():
+        yield Finding("database", "skipped", f"there is none at {path} yet; the server makes it")
+        return
+    try:
+        address = f"{path.resolve().as_uri()}?mode=ro"
+        with contextlib.closing(sqlite3.connect(address, uri=True)) as sql:
+            [verdict] = sql.execute("PRAGMA quick_check(1)").fetchone()
+            if verdict != "ok":
+                raise sqlite3.DatabaseError(verdict)
+            is_behind(
+                sql.execute("SELECT max(version_num) FROM alembic_version").fetchone()[0], str(path)
+            )
+    except sqlite3.Error as error:
+        remedy = "restore a copy made by `synthorg backup`, or move it away to start empty"
+        yield Finding("database", "failed", f"{path}: {error}", remedy)
+    except StartupError as error:
+        yield Finding("database", "failed", str(error))
+    else:
+        yield Finding("database", "ok", f"{path} is sound")
+    if (free := shutil.disk_usage(path).free) < _LOW_DISK:
+        remedy = "make room, or shorten the retention settings"
+        yield Finding("disk", "warning", f"{free / 1e6:,.0f} MB are free beside {path}", remedy)
+
+
+def _broker(client: Client, settings: Settings) -> Iterator[Finding]:
+    try:
+        connection = client.connection()
+    except Forbidden:
+        yield Finding("stream", "skipped", "looking at it takes a token of role worker or admin")
+        return
+    if connection.nats_url is None or not connection.queue_enabled:
+        yield Finding("stream", "skipped", "the server runs the handlers itself")
+        return
+    yield from asyncio.run(_visit_broker(broker_settings(connection, settings), has_stream=True))
+
+
+async def _visit_broker(nats: NatsSettings, *, has_stream: bool) -> list[Finding]:
+    """Connect from this machine, as a worker here would."""
+    # The finding says what the connection would log.
+    logging.getLogger(BrokerConnection.__module__).setLevel(logging.CRITICAL)
+    connection = BrokerConnection(nats, name="synthorg doctor")
+    connection.start()
+    try:
+        await connection.wait_connected(_SECONDS)
+        if not has_stream:
+            return [Finding("broker", "ok", "it can be reached from here")]
+        return [await _stream(connection, Subjects(nats.stream_name_prefix).stream)]
+    except BROKER_ERRORS as error:
+        remedy = "open its port to this machine, or set its address in SYNTHORG_NATS_URL"
+        return [Finding("broker", "failed", f"from here: {str(error) or 'no answer'}", remedy)]
+    finally:
+        await connection.stop()
+
+
+async def _stream(connection: BrokerConnection, name: str) -> Finding:
+    async def ask(subject: str) -> dict[str, Any]:
+        reply = await connection.client.request(f"$JS.API.{subject}", b"", timeout=_SECONDS)
+        return msgspec.json.decode(reply.data, type=dict[str, Any])
+
+    remake = "the server makes it again within seconds; if it does not, see its log"
+    info = await ask(f"STREAM.INFO.{name}")
+    if "error" in info:
+        return Finding("stream", "failed", f"{name}: {info['error'].get('description')}", remake)
+    config, state = info["config"], info["state"]
+    if config["retention"] != "workqueue" or config["discard"] != "new" or config.get("max_age"):
+        detail = f"{name} has been changed so that it can drop messages"
+        return Finding("stream", "failed", detail, "delete the stream; the server refills it")
+    for consumer in (INCOMING_CONSUMER, DEAD_CONSUMER):
+        if "error" in await ask(f"CONSUMER.INFO.{name}.{consumer}"):
+            detail = f"{name} lacks its consumer {consumer!r}"
+            return Finding("stream", "failed", detail, "restart the server, which makes it")
+    held = f"{count(state['messages'], 'message')} and {count(state['consumer_count'], 'consumer')}"
+    if 0 < config["max_bytes"] * 0.8 < state["bytes"]:
+        remedy = "slow down what publishes on its incoming subject"
+        return Finding("stream", "warning", f"{name} is nearly full, with {held}", remedy)
+    return Finding("stream", "ok", f"{name} has {held}")
+
+
+def _work(client: Client, queues: list[Queue]) -> Iterator[Finding]:
+    workers = client.workers().items
+    if workers:
+        slots = sum(worker.slots for worker in workers)
+        yield Finding("workers", "ok", f"{len(workers):,} alive, with {count(slots, 'slot')}")
+    else:
+        yield Finding("workers", "failed", "none is alive, so no task can run", _START_WORKERS)
+
+    trouble = [finding for queue in queues for finding in _queue(client, queue)]
+    yield from trouble or [Finding("queues", "ok", "no task was found that nobody serves")]
+
+    if letters := client.count_dead_letters().count:
+        remedy = "see `synthorg dlq list`, then replay or purge them"
+        yield Finding("dlq", "warning", count(letters, "dead letter"), remedy)
+    for schedule in collect(client.schedules).items:
+        if schedule.last_error:
+            detail = f"{schedule.name} made no task at its last tick: {schedule.last_error}"
+            yield Finding("schedules", "warning", detail, "correct it, or remove it")
+
+
+def _queue(client: Client, queue: Queue) -> Iterator[Finding]:
+    if queue.paused:
+        detail = f"{queue.name} is paused, with {count(queue.depth, 'task')} queued"
+        yield Finding("queues", "warning", detail, f"run `synthorg queue resume {queue.name}`")
+    elif queue.depth and not queue.slots:
+        detail = f"nobody serves {queue.name}, which has {count(queue.depth, 'task')} queued"
+        yield Finding("queues", "failed", detail, f"{_START_WORKERS[:-1]} --queues {queue.name}`")
+        return
+    # The newest tasks stand for the rest: a tier or a handler may be unserved in a served queue.
+    causes: dict[str, None] = {}
+    for status in ("queued", "waiting"):
+        if queue.tasks.get(status):
+            sample = client.tasks(queue=queue.name, status=status, limit=100).items
+            causes |= dict.fromkeys(task.waiting_on or "" for task in sample)
+    for cause in causes:
+        code, _, detail = cause.partition(": ")
+        if code in ("worker", "handler"):
+            remedy = "start a worker that serves them, or cancel them if the name is a mistake"
+            yield Finding("queues", "failed", f"tasks in {queue.name} wait: {detail}", remedy)

@@ -1,0 +1,270 @@
+"""`synthorg dlq`."""
+
+import getpass
+import sys
+import time
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Annotated, Any
+
+from cyclopts import App, Parameter
+
+from synthorg.cli import output
+from synthorg.cli.options import ApiUrl, Json, Limit, Yes, connect
+from synthorg.client import Client
+from synthorg.errors import ConfigError, Conflict, InvalidRequest, NotFound, TooLarge, Unavailable
+from synthorg.tasks.views import DeadLetter, ReplaySummary
+
+app = App(name="dlq")
+
+_POLL_SECONDS = 0.5
+
+All = Annotated[bool, Parameter(help="Every dead letter, or every one that matches the filters.")]
+Ids = Annotated[str, Parameter(help="Ids of dead letters, or of their tasks.")]
+
+
+@Parameter(name="*", group="Filters")
+@dataclass(kw_only=True)
+class Filters:
+    """Which dead letters are meant.
+
+    Parameters
+    ----------
+    reason
+        Only those with this reason code.
+    name
+        Only those of this handler.
+    queue
+        Only those from this queue.
+    """
+
+    reason: str | None = None
+    name: str | None = None
+    queue: str | None = None
+
+
+def _given(filters: Filters | None) -> Any:
+    chosen = {key: value for key, value in vars(filters or Filters()).items() if value is not None}
+    for key, value in chosen.items():
+        # An unset shell variable must not widen a purge to everything.
+        if not value:
+            raise ConfigError(f"--{key} is empty")
+    return chosen
+
+
+def _error(letter: DeadLetter) -> str:
+    return f"{letter.error.type}: {letter.error.message}"
+
+
+@app.command(name="list", sort_key=0)
+def list_letters(
+    *,
+    filters: Filters | None = None,
+    count: bool = False,
+    limit: Limit = 30,
+    json: Json = False,
+    api_url: ApiUrl = None,
+) -> None:
+    """List dead letters, newest first.
+
+    Parameters
+    ----------
+    count
+        Count them by cause instead.
+    """
+    client, empty = connect(api_url), "No dead letters."
+    if count:
+        counted = client.count_dead_letters(**_given(filters))
+        if json:
+            return output.print_json(counted)
+        causes = ((cause.count, cause.reason, cause.name) for cause in counted.causes)
+        return output.print_table(("count", "reason", "name"), causes, empty=empty)
+    page = output.collect(client.dead_letters, limit, **_given(filters))
+    if json:
+        return output.print_json(page)
+    output.print_table(
+        ("task or letter", "name", "reason", "when", "error"),
+        (
+            (
+                each.task_id or each.id,
+                each.name,
+                each.reason,
+                output.ago(each.created_at),
+                _error(each),
+            )
+            for each in page.items
+        ),
+        empty=empty,
+    )
+    return output.note_more(page)
+
+
+@app.command(sort_key=1)
+def show(letter_id: str, /, *, json: Json = False, api_url: ApiUrl = None) -> None:
+    """Show a dead letter, with its input and its traceback.
+
+    Parameters
+    ----------
+    letter_id
+        Its id, or its task's.
+    """
+    letter = connect(api_url).dead_letter(letter_id)
+    if json:
+        return output.print_json(letter)
+    cut = " (cut short)" if letter.truncated else ""
+    output.print_fields(
+        {
+            "id": letter.id,
+            "task": letter.task_id,
+            "name": letter.name,
+            "queue": letter.queue,
+            "reason": letter.reason,
+            "error": output.shorten(_error(letter), 500),
+            "subject": letter.subject,
+            "input": output.shorten(output.as_json(letter.input), 2000) + cut,
+            "created": output.local_time(letter.created_at),
+        }
+    )
+    if letter.error.traceback:
+        output.print_block(letter.error.traceback)
+    return None
+
+
+def _choose(ids: tuple[str, ...], everything: bool, filters: Filters | None) -> Any:
+    chosen: Any = _given(filters)
+    if bool(ids) == bool(everything or chosen):
+        raise ConfigError("give either ids, or --all or a filter such as --reason")
+    return None if ids else chosen
+
+
+def _user() -> str | None:
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):
+        return None
+
+
+@app.command(sort_key=2)
+def replay(
+    *ids: Ids,
+    all: All = False,
+    filters: Filters | None = None,
+    fresh_steps: bool = False,
+    yes: Yes = False,
+    json: Json = False,
+    api_url: ApiUrl = None,
+) -> int:
+    """Run dead letters again, with fresh attempts.
+
+    Parameters
+    ----------
+    fresh_steps
+        Forget the durable steps that they had finished.
+    """
+    chosen, client = _choose(ids, all, filters), connect(api_url)
+    how: dict[str, Any] = {"keep_steps": not fresh_steps, "actor": _user()}
+    if chosen is not None:
+        # A replay loses nothing, so scripts are not asked.
+        if sys.stdin.isatty() and (number := client.count_dead_letters(**chosen).count):
+            output.confirm(f"Replay {output.count(number, 'dead letter')}?", yes)
+        summary = client.replay_many(filter=chosen, **how)
+    else:
+        summary = ReplaySummary()
+        # One by one, since a bulk replay passes over unknown ids in silence.
+        for letter_id in dict.fromkeys(ids):
+            try:
+                client.replay(letter_id, **how)
+                summary.replayed += 1
+            except (Conflict, InvalidRequest, NotFound, TooLarge) as error:
+                summary.refused += 1
+                summary.errors.append(str(error))
+    if json:
+        output.print_json(summary)
+    elif summary.replayed or not summary.refused:
+        refused = f"; {summary.refused:,} refused" if summary.refused else ""
+        output.say(f"Replayed {output.count(summary.replayed, 'dead letter')}{refused}.")
+    for problem in summary.errors:
+        output.note(f"error: {problem}")
+    return 1 if summary.refused else 0
+
+
+@app.command(sort_key=3)
+def purge(
+    *ids: Ids,
+    all: All = False,
+    filters: Filters | None = None,
+    yes: Yes = False,
+    json: Json = False,
+    api_url: ApiUrl = None,
+) -> None:
+    """Delete dead letters for good. Their tasks stay, as failed."""
+    chosen, client = _choose(ids, all, filters), connect(api_url)
+    purged = 0
+    if chosen is None:
+        found = sorted({client.dead_letter(letter_id).id for letter_id in ids})
+        output.confirm(f"Purge {output.count(len(found), 'dead letter')} for good?", yes)
+        purged = client.purge(found)
+    elif newest := client.dead_letters(limit=1, **chosen).items:
+        number = client.count_dead_letters(**chosen).count
+        output.confirm(f"Purge {output.count(number, 'dead letter')} for good?", yes)
+        # Those that arrive while the question is open have not been agreed to.
+        before = newest[0].created_at + timedelta(milliseconds=1)
+        purged = client.purge(filter=chosen | {"created_before": before})
+    if json:
+        return output.print_json({"purged": purged})
+    return output.say(f"Purged {output.count(purged, 'dead letter')}.")
+
+
+@app.command(sort_key=4)
+def monitor(*, filters: Filters | None = None, json: Json = False, api_url: ApiUrl = None) -> None:
+    """Print new dead letters as they arrive, until Ctrl-C. With --json, one object a line."""
+    client, chosen = connect(api_url), _given(filters)
+    latest = client.dead_letters(limit=1, **chosen).items
+    mark = latest[0].created_at if latest else None
+    output.note("Watching for dead letters. Ctrl-C stops.")
+    away = False
+    while True:
+        try:
+            fresh = _newer_than(client, mark, chosen)
+        except Unavailable as error:
+            if not away:
+                output.note(f"Still watching: {error}")
+            away, fresh = True, []
+        else:
+            away = False
+        for letter in reversed(fresh):
+            mark = letter.created_at
+            about = (letter.task_id or letter.id, letter.name or "-", letter.reason, _error(letter))
+            line = f"{letter.created_at.astimezone():%H:%M:%S}  {'  '.join(about)}"
+            output.say(output.as_json(letter) if json else output.shorten(line, 300))
+        time.sleep(_POLL_SECONDS)
+
+
+def _newer_than(client: Client, mark: datetime | None, chosen: Any) -> list[DeadLetter]:
+    fresh: list[DeadLetter] = []
+    cursor, limit = None, 5
+    while True:
+        page = client.dead_letters(limit=limit, cursor=cursor, **chosen)
+        for letter in page.items:
+            # By time, since the last letter seen may have been replayed or purged. Letters of one
+            # commit share a time and arrive together.
+            if mark is not None and letter.created_at <= mark:
+                return fresh
+            fresh.append(letter)
+        if (cursor := page.next_cursor) is None:
+            return fresh
+        limit = 500
+
+
+@app.command(sort_key=5)
+def history(*, limit: Limit = 30, json: Json = False, api_url: ApiUrl = None) -> None:
+    """Show who replayed what, newest first."""
+    page = output.collect(connect(api_url).replays, limit)
+    if json:
+        return output.print_json(page)
+    output.print_table(
+        ("when", "task", "name", "reason", "by"),
+        ((output.ago(r.created_at), r.task_id, r.name, r.reason, r.actor) for r in page.items),
+        empty="Nothing has been replayed.",
+    )
+    return output.note_more(page)

@@ -1,0 +1,123 @@
+"""`synthorg schedule`."""
+
+import time
+from typing import Literal
+from zoneinfo import ZoneInfo
+
+import msgspec
+from cyclopts import App
+from msgspec import Raw
+
+from synthorg.cli import output
+from synthorg.cli.arguments import as_usage_errors, typed_arguments
+from synthorg.cli.options import ApiUrl, Json, TaskFlags, connect
+from synthorg.errors import ConfigError
+from synthorg.execution.values import encode_value
+from synthorg.tasks import values
+from synthorg.tasks.schedules import Schedule, ScheduleSpec, check_schedule
+
+app = App(name="schedule")
+
+
+def _timing(schedule: Schedule) -> str:
+    if schedule.every is not None:
+        return f"every {schedule.every:g} s"
+    return f"{schedule.cron} ({schedule.timezone})"
+
+
+@app.command(name="list", sort_key=0)
+def list_schedules(*, json: Json = False, api_url: ApiUrl = None) -> None:
+    """List the schedules, with their next and last ticks."""
+    page = output.collect(connect(api_url).schedules)
+    if json:
+        return output.print_json(page)
+    return output.print_table(
+        ("name", "handler", "when", "next", "last", "note"),
+        (
+            (
+                each.name,
+                each.task["name"],
+                _timing(each),
+                output.ago(each.next_times[0] if each.next_times else None),
+                output.ago(each.last_tick),
+                each.last_error or (each.app and f"declared by {each.app}"),
+            )
+            for each in page.items
+        ),
+        empty="No schedules. Add one with `synthorg schedule add`, or `app.schedule(...)`.",
+    )
+
+
+@app.command(sort_key=1)
+def add(
+    name: str,
+    handler: str,
+    /,
+    *args: str,
+    kwargs: str | None = None,
+    cron: str | None = None,
+    every: float | None = None,
+    timezone: str = "UTC",
+    catch_up: Literal["latest", "all", "none"] = "latest",
+    skip_if_running: bool = False,
+    flags: TaskFlags | None = None,
+    json: Json = False,
+    api_url: ApiUrl = None,
+) -> None:
+    """Add or replace a schedule, and show its next times.
+
+    Parameters
+    ----------
+    name
+        The schedule's name.
+    handler
+        The handler that it runs.
+    args
+        Positional arguments, each one a JSON value.
+    kwargs
+        Named arguments, as one JSON object.
+    cron
+        A cron expression, such as '0 3 * * *'.
+    every
+        Or: an interval in seconds.
+    timezone
+        The zone of the cron expression, such as Europe/Paris.
+    catch_up
+        Which ticks to make up for after downtime.
+    skip_if_running
+        Skip a tick while the last one's task is not final.
+    """
+    if (cron is None) == (every is None):
+        raise ConfigError("give either --cron or --every")
+    positional, named = typed_arguments(args, kwargs)
+    timing = {"cron": cron, "every": every, "timezone": timezone}
+    rules = {"catch_up": catch_up, "skip_if_running": skip_if_running}
+    with as_usage_errors():
+        task = {"name": handler, **(flags or TaskFlags()).given()}
+        spec = values.decode(encode_value({"task": task, **timing, **rules}, ""), ScheduleSpec)
+        spec.task = msgspec.structs.replace(spec.task, args=Raw(positional), kwargs=Raw(named))
+        check_schedule(spec, time.time())
+    schedule = connect(api_url).put_schedule(name, spec)
+    if json:
+        return output.print_json(schedule)
+    output.say(f"Schedule {name} runs {handler}: {_timing(schedule)}. Next:")
+    for moment in schedule.next_times:
+        output.say(f"  {moment.astimezone(ZoneInfo(timezone)):%a %Y-%m-%d %H:%M:%S %Z}")
+    return None
+
+
+@app.command(sort_key=2)
+def remove(name: str, /, *, api_url: ApiUrl = None) -> None:
+    """Remove a schedule. The tasks that it has made stay.
+
+    Parameters
+    ----------
+    name
+        The schedule's name.
+    """
+    client = connect(api_url)
+    declared_by = client.schedule(name).app
+    client.delete_schedule(name)
+    output.say(f"Removed schedule {name}.")
+    if declared_by:
+        output.note(f"{declared_by} declares it: remove it there, or a worker may bring it back.")

@@ -1,0 +1,224 @@
+"""`synthorg task submit`."""
+
+import collections
+import re
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    SpinnerColumn,
+    TaskProgressColumn,
+    TextColumn,
+    TimeElapsedColumn,
+)
+
+from synthorg.cli import output
+from synthorg.cli.arguments import as_usage_errors, typed_arguments
+from synthorg.cli.options import ApiUrl, Json, TaskFlags, connect
+from synthorg.cli.taskfiles import Row, read_tasks
+from synthorg.client import Client
+from synthorg.client.entries import Template
+from synthorg.client.watcher import FIRST_WINDOW, is_over, next_window
+from synthorg.errors import (
+    ConfigError,
+    RequestError,
+    SynthOrgError,
+    TaskCancelled,
+    TaskFailed,
+    Unavailable,
+)
+from synthorg.logs import printable
+from synthorg.tasks.record import FINAL
+from synthorg.tasks.submission import parse_one
+from synthorg.tasks.views import Task
+
+_Option = Parameter(group="Task options")
+_FileOption = Parameter(group="Files")
+
+
+def submit(
+    name: str | None = None,
+    /,
+    *args: str,
+    kwargs: str | None = None,
+    wait: bool = False,
+    wait_timeout: float | None = None,
+    json: Json = False,
+    api_url: ApiUrl = None,
+    file: Annotated[Path | None, _FileOption, Parameter(allow_leading_hyphen=True)] = None,
+    encoding: Annotated[str | None, _FileOption] = None,
+    delimiter: Annotated[str | None, _FileOption] = None,
+    flags: TaskFlags | None = None,
+    delay: Annotated[float | None, _Option] = None,
+    run_at: Annotated[str | None, _Option] = None,
+    depends_on: Annotated[list[str] | None, _Option] = None,
+    id: Annotated[str | None, _Option] = None,
+    idempotency_key: Annotated[str | None, _Option] = None,
+) -> int:
+    """Submit one task and print its id, or submit a file of tasks.
+
+    Parameters
+    ----------
+    name
+        The handler's name.
+    args
+        Positional arguments, each one a JSON value: 3 '"text"' '[1, 2]'.
+    kwargs
+        Named arguments, as one JSON object.
+    wait
+        Show progress until the end, and print the result. Exit with 1 unless it completed.
+    wait_timeout
+        Stop waiting after so many seconds. The task goes on.
+    file
+        JSON, JSON Lines or CSV; - is standard input. CSV columns are named arguments.
+    encoding
+        The file's encoding, such as cp1252, if it is not Unicode.
+    delimiter
+        What separates CSV columns, if the header does not show it.
+    delay
+        Start no sooner than so many seconds from now.
+    run_at
+        Start no sooner than this time, such as 2031-05-01T09:00:00Z.
+    depends_on
+        The id of a task that must complete first. Can be repeated.
+    id
+        The task's id, if you want to choose it.
+    idempotency_key
+        A second submission with this key gives the first task.
+    """
+    needs = depends_on and ",".join(depends_on).split(",")
+    timing = {"delay": delay, "run_at": run_at, "depends_on": needs}
+    more = {**timing, "id": id, "idempotency_key": idempotency_key}
+    options = (flags or TaskFlags()).given() | {k: v for k, v in more.items() if v is not None}
+    deadline = None if wait_timeout is None else time.monotonic() + wait_timeout
+    wait = wait or deadline is not None
+
+    if file is not None:
+        if args or kwargs or id or idempotency_key:
+            raise ConfigError("with --file, arguments, ids and idempotency keys go in the file")
+        rows = read_tasks(file, name, options, encoding=encoding, delimiter=delimiter)
+        client = connect(api_url, retry_seconds=10 if len(rows) > 1000 else 1.5)
+        ids = _send(client, rows)
+        if json:
+            output.print_json({"ids": ids})
+        else:
+            output.say(f"Submitted {output.count(len(ids), 'task')}.")
+        return _await_all(client, ids, deadline, quiet=json) if wait else 0
+
+    if name is None:
+        raise ConfigError("give a handler's name, as in `task submit add 1 2`, or --file")
+    with as_usage_errors():
+        arguments = typed_arguments(args, kwargs)
+        entry = Template(name, options).fill(arguments, through_app=False, id_from_key=False)
+        parse_one(entry.body)
+    client = connect(api_url)
+    task_id = client._producer.submit(entry)
+    if wait:
+        output.note(f"Submitted {task_id}.")
+        return _report(_follow(client, task_id, deadline), json)
+    if json:
+        output.print_json(client.get(task_id))
+    else:
+        output.say(task_id)
+    return 0
+
+
+def _progress(*columns: BarColumn | MofNCompleteColumn | TaskProgressColumn) -> Progress:
+    out = output.console(stderr=True)
+    label = TextColumn("{task.description}", markup=False)
+    parts = (SpinnerColumn(), *columns, TimeElapsedColumn(), label)
+    return Progress(*parts, console=out, transient=True, disable=not out.is_terminal)
+
+
+def _send(client: Client, rows: Sequence[Row]) -> list[str]:
+    with _progress(BarColumn(20), MofNCompleteColumn()) as progress:
+        bar = progress.add_task("submitting", total=len(rows))
+        try:
+            return client._producer.submit_many(
+                [row.entry for row in rows], lambda sent: progress.update(bar, completed=sent)
+            )
+        except RequestError as error:
+            found = re.match(r"tasks\[(\d+)\](?:\.|: )", str(error))
+            if found:
+                error.args = (f"{rows[int(found[1])].place}: {str(error)[found.end() :]}",)
+            raise
+
+
+def _left(deadline: float | None, longest: float, what: str) -> float:
+    if deadline is not None and time.monotonic() >= deadline:
+        raise SynthOrgError(f"stopped waiting, as --wait-timeout says; {what}")
+    return longest if deadline is None else max(0.0, min(longest, deadline - time.monotonic()))
+
+
+def _follow(client: Client, task_id: str, deadline: float | None) -> Task:
+    told = None
+    with _progress(BarColumn(20), TaskProgressColumn()) as progress:
+        bar = progress.add_task("submitted", total=None)
+        while True:
+            seconds = _left(deadline, 0.3, f"task {task_id} is {told or 'submitted'}")
+            fraction = None
+            try:
+                task = client.get(task_id, wait=seconds)
+            except Unavailable:
+                news = "out of reach: the API does not answer"
+            else:
+                if task.status in FINAL:
+                    return task
+                news, fraction = _news(task), task.progress.fraction if task.progress else None
+            progress.update(bar, description=printable(output.shorten(news, 100)))
+            if fraction is not None:
+                progress.update(bar, total=1, completed=min(fraction, 0.999))
+            if progress.disable and news != told:
+                output.note(news if fraction is None else f"{news} ({fraction:.0%})")
+            told = news
+
+
+def _news(task: Task) -> str:
+    attempt = f", attempt {task.attempt} of {task.max_attempts}" if task.attempt > 1 else ""
+    detail = task.waiting_on or (task.progress and task.progress.message)
+    return f"{task.status}{attempt}" + (f" ({detail})" if detail else "")
+
+
+def _report(task: Task, json: bool) -> int:
+    if json or task.status == "completed":
+        output.print_json(task if json else task.result)
+    if task.status == "failed":
+        raise SynthOrgError(f"{TaskFailed(task)}; see `synthorg task get {task.id}`")
+    if task.status == "cancelled":
+        raise TaskCancelled(task)
+    return 0
+
+
+def _await_all(client: Client, ids: list[str], deadline: float | None, *, quiet: bool) -> int:
+    ended: collections.Counter[str] = collections.Counter()
+    pending, window = collections.deque(ids), FIRST_WINDOW
+    with _progress(BarColumn(20), MofNCompleteColumn()) as progress:
+        bar = progress.add_task("running", total=len(ids))
+        while pending:
+            seconds = _left(deadline, 0.5, f"{output.count(len(pending), 'task')} not yet final")
+            asked = [pending.popleft() for _ in range(min(window, len(pending)))]
+            try:
+                outcomes = client._remote.outcomes(asked, seconds)
+            except Unavailable:
+                outcomes = []
+                time.sleep(seconds)
+            over = {outcome.id: outcome.status for outcome in outcomes if is_over(outcome)}
+            ended.update(over[each] or "deleted" for each in asked if each in over)
+            # Those that are stuck go to the back, so that the bar counts the rest.
+            still_open = [each for each in asked if each not in over]
+            if over:
+                pending.extendleft(reversed(still_open))
+            else:
+                pending.extend(still_open)
+            window = next_window(len(over))
+            progress.update(bar, completed=ended.total())
+    summary = ", ".join(f"{number:,} {status}" for status, number in ended.most_common())
+    hint = "; see `synthorg dlq list`" if ended["failed"] else ""
+    (output.note if quiet else output.say)(f"{summary}{hint}.")
+    return 0 if ended["completed"] == len(ids) else 1

@@ -1,0 +1,213 @@
+"""Files of tasks: JSON, JSON Lines and CSV. Every error names the line or the item."""
+
+import csv
+import io
+import json
+import re
+import sys
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import msgspec
+from msgspec import Raw
+
+from synthorg.cli.arguments import as_usage_errors
+from synthorg.client.target import Entry
+from synthorg.errors import ConfigError
+from synthorg.tasks import values
+from synthorg.tasks.names import new_id
+from synthorg.tasks.submission import Submission, parse_one
+from synthorg.textfiles import decode_text, read_text
+
+_DELIMITERS = ",;\t|"
+_FIELDS = frozenset(Submission.__struct_fields__)
+_QUOTED = re.compile(r'"[^"]*"')
+
+
+class Row(NamedTuple):
+    """A submission, and where in the file it is."""
+
+    place: str
+    entry: Entry
+
+
+def read_tasks(
+    path: Path,
+    name: str | None,
+    defaults: Mapping[str, Any],
+    *,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+) -> list[Row]:
+    """Read and check a whole file. `-` is standard input. A task's own fields beat `defaults`."""
+    if str(path) == "-":
+        source, text = "standard input", decode_text(sys.stdin.buffer.read(), "input", encoding)
+    else:
+        source, text = str(path), read_text(path, encoding)
+    suffix = path.suffix.lower()
+    records: Iterator[tuple[str, dict[str, Any]]]
+    if suffix in (".json", ".jsonl", ".ndjson") or (
+        suffix not in (".csv", ".tsv") and text.lstrip().startswith(("{", "["))
+    ):
+        items = _json_items(text, source, lines=suffix in (".jsonl", ".ndjson"))
+        records = ((place, _json_fields(item, name, place)) for place, item in items)
+    else:
+        records = _csv_records(text, source, name, delimiter)
+
+    rows = []
+    common = {**defaults, **({"name": name} if name else {})}
+    for place, fields in records:
+        with as_usage_errors(place):
+            submission = parse_one(msgspec.json.encode(common | fields)).submission
+        task_id = submission.id or new_id()
+        body = msgspec.json.encode(common | fields | {"id": task_id})
+        rows.append(Row(place, Entry(task_id, submission.name, body)))
+    if not rows:
+        raise ConfigError(f"{source} holds no tasks")
+    return rows
+
+
+def _json_items(text: str, source: str, *, lines: bool) -> Iterator[tuple[str, Raw]]:
+    # Not `splitlines`, which also splits at characters that a JSON string may hold.
+    filled = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
+    if lines or (len(filled) > 1 and _is_json(filled[0][1])) or not filled:
+        for number, line in filled:
+            yield f"{source}, line {number}", _parse(line, source, number)
+        return
+    whole = _parse(text, source, 1)
+    if bytes(whole).startswith(b"{"):
+        fields = msgspec.json.decode(whole, type=dict[str, Raw])
+        if list(fields) != ["tasks"]:
+            yield source, whole
+            return
+        whole = fields["tasks"]
+    with as_usage_errors(source):
+        items = values.decode(whole, list[Raw])
+    for number, item in enumerate(items, 1):
+        yield f"{source}, item {number}", item
+
+
+def _is_json(text: str) -> bool:
+    try:
+        msgspec.json.decode(text, type=Raw)
+    except (msgspec.DecodeError, RecursionError):
+        return False
+    return True
+
+
+def _parse(text: str, source: str, first_line: int) -> Raw:
+    data = text.encode()
+    try:
+        return msgspec.json.decode(data, type=Raw)
+    except RecursionError:
+        line, problem = 1, f"nested deeper than the limit of {values.MAX_DEPTH} levels"
+    except msgspec.DecodeError as error:
+        found = re.search(r" \(byte (\d+)\)", str(error))
+        line = data.count(b"\n", 0, int(found[1]) if found else len(data.rstrip())) + 1
+        problem = str(error)[: found.start() if found else None].removeprefix("JSON is malformed: ")
+        try:
+            json.loads(text, parse_constant=_refuse_constant)
+        except json.JSONDecodeError as lax:
+            problem = f"{lax.msg} (column {lax.colno})" if lax.lineno == line else problem
+        except (ValueError, RecursionError) as lax:
+            problem = str(lax)
+    raise ConfigError(f"{source}, line {first_line + line - 1}: not valid JSON: {problem}")
+
+
+def _refuse_constant(word: str) -> None:
+    raise ValueError(f"JSON has no {word}")
+
+
+def _json_fields(item: Raw, name: str | None, place: str) -> dict[str, Any]:
+    """With a handler's name, an item may also be just the arguments."""
+    opening = bytes(memoryview(item)[:1])
+    if opening == b"{":
+        with as_usage_errors(place):
+            fields = values.decode(item, dict[str, Raw])
+        is_submission = fields.keys() & {"args", "kwargs"} and fields.keys() <= _FIELDS
+        return fields if name is None or is_submission else {"kwargs": item}
+    if name is None:
+        raise ConfigError(
+            f'{place}: expected a task such as {{"name": "add", "args": [1, 2]}}; '
+            "for a file of arguments, name the handler: `task submit NAME --file ...`"
+        )
+    return {"args": item if opening == b"[" else [item]}
+
+
+def _csv_records(
+    text: str, source: str, name: str | None, delimiter: str | None
+) -> Iterator[tuple[str, dict[str, Any]]]:
+    rows = _csv_rows(text, source, delimiter)
+    if (first := next(rows, None)) is None:
+        return
+    line, header = first[0], [cell.strip() for cell in first[1]]
+    while not header[-1]:
+        header.pop()
+    for at, column in enumerate(header):
+        if column and column in header[:at]:
+            raise ConfigError(f"{source}, line {line}: there are two columns called {column!r}")
+    if name is None and "name" not in header:
+        raise ConfigError(
+            f"{source}, line {line}: no column is called 'name'; add one, or name the handler: "
+            "`task submit NAME --file ...`"
+        )
+    for number, cells in rows:
+        place = f"{source}, line {number}"
+        if len(cells) < len(header) or any(cell.strip() for cell in cells[len(header) :]):
+            raise ConfigError(
+                f"{place}: {len(cells)} cells, but the header on line {line} has {len(header)}"
+            )
+        if [cell.strip() for cell in cells[: len(header)]] == header and len(header) > 1:
+            raise ConfigError(f"{place}: this repeats the header on line {line}; remove it")
+        kwargs = {}
+        for at, (column, cell) in enumerate(zip(header, cells, strict=False), 1):
+            if column:
+                kwargs[column] = cell
+            elif cell.strip():
+                raise ConfigError(f"{place}: column {at} has a value, but no name on line {line}")
+        yield place, {"name": name or kwargs.pop("name").strip(), "kwargs": kwargs}
+
+
+def _csv_rows(text: str, source: str, delimiter: str | None) -> Iterator[tuple[int, list[str]]]:
+    """Yield the rows that hold anything, each with the line on which it starts."""
+    if "\x00" in text:
+        line = text.count("\n", 0, text.index("\x00")) + 1
+        raise ConfigError(f"{source}, line {line}: this is not a text file; save it as CSV")
+    if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
+        delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
+    lines = [line for line in _QUOTED.sub("x", text[:65536]).split("\n") if line.strip(" ,;\t|")]
+    delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter or _delimiter(lines, source)
+    if len(delimiter) != 1 or delimiter in '"\r\n':
+        raise ConfigError(f"--delimiter: expected one character or 'tab', got {delimiter!r}")
+    spaced = bool(lines) and f"{delimiter} " in lines[0]
+    csv.field_size_limit(values.MAX_REQUEST_BYTES)
+    reader = csv.reader(
+        io.StringIO(text), delimiter=delimiter, strict=True, skipinitialspace=spaced
+    )
+    while True:
+        start = reader.line_num + 1
+        try:
+            cells = next(reader)
+        except StopIteration:
+            return
+        except csv.Error as error:
+            problem = "a quote is never closed" if "end of data" in str(error) else error
+            raise ConfigError(f"{source}, line {start}: not valid CSV: {problem}") from None
+        if any(cell.strip() for cell in cells):
+            yield start, cells
+
+
+def _delimiter(lines: list[str], source: str) -> str:
+    if not lines:
+        return ","
+    best = max(_DELIMITERS, key=lines[0].count)
+    if best in lines[0]:
+        return best
+    for other in _DELIMITERS[1:]:
+        if len(lines) > 2 and all(other in line for line in lines[1:-1]):
+            raise ConfigError(
+                f"{source}: the header has one column, but the lines below it hold {other!r}; "
+                "remove any title above the header, or pass --delimiter"
+            )
+    return ","
