@@ -6,7 +6,7 @@ import contextlib
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar, overload
 
-from synthorg.errors import ConfigError
+from synthorg.errors import ConfigError, RequestError, Unavailable
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -39,6 +39,7 @@ class AppMessaging:
         self.agents: dict[str, AgentDefinition] = {}
         self._hosts: list[str] = []
         self._line: Line | None = None
+        self._located: NatsSettings | None = None
 
     def transport(self) -> Transport:
         """Return a new transport for publish, subscribe and request. Use it with `async with`."""
@@ -177,15 +178,23 @@ class AppMessaging:
             await line.close()
 
     async def _locate(self) -> NatsSettings:
-        settings = self.settings
-        if settings.nats.urls:
-            return settings.nats
+        """The server knows the prefix and the login. With a NATS URL, an app can do without."""
         from synthorg.broker.locating import broker_settings
+        from synthorg.tasks.protocol import Connection
 
-        connection = await self.aclient.connection()
-        if connection.nats_url is None:
-            raise ConfigError(
-                f"the server at {settings.api_url} has no broker, since its "
-                "communication.message_bus.backend is internal; only its own handlers can use this"
+        settings = self.settings
+        if settings.nats.urls and not (self._hosts or "api_url" in settings.model_fields_set):
+            return settings.nats
+        try:
+            connection = await self.aclient.request(
+                "GET", "/connection", shape=Connection, timeout=3, retry=False
             )
-        return broker_settings(connection, settings)
+        except RequestError as error:
+            if self._located is not None and isinstance(error, Unavailable):
+                return self._located
+            if settings.nats.urls:
+                return settings.nats
+            problem = f"cannot ask the server where its broker is: {error}"
+            raise type(error)(problem, code=error.code) from None
+        self._located = broker_settings(connection, settings)
+        return self._located

@@ -6,10 +6,12 @@ import ssl
 from collections.abc import AsyncIterator, Callable
 
 from nats.aio.client import Client
+from nats.errors import NoRespondersError
+from nats.js.errors import ServiceUnavailableError
 
 from synthorg.broker.connection import BROKER_ERRORS, BrokerConnection, Locate
 from synthorg.config import NatsSettings
-from synthorg.errors import Unavailable
+from synthorg.errors import ConfigError, Forbidden, SynthOrgError, Unauthorized, Unavailable
 from synthorg.logs import get_logger
 
 log = get_logger(__name__)
@@ -32,8 +34,15 @@ class Link:
         on_located: Callable[[], None] = lambda: None,
         tls: ssl.SSLContext | None = None,
     ) -> None:
+        self._refusal: SynthOrgError | None = None
+
         async def locate() -> NatsSettings:
-            self.settings = source if isinstance(source, NatsSettings) else await source()
+            self._refusal = None
+            try:
+                self.settings = source if isinstance(source, NatsSettings) else await source()
+            except (ConfigError, Forbidden, Unauthorized) as error:
+                self._refusal = error
+                raise
             on_located()
             return self.settings
 
@@ -60,6 +69,10 @@ class Link:
             raise
         except BROKER_ERRORS as error:
             cause = str(error) or "no answer" if client.is_connected else "the connection was lost"
+            if isinstance(error, ServiceUnavailableError | NoRespondersError) and not getattr(
+                error, "description", None
+            ):
+                cause = "JetStream does not answer; is it enabled (nats-server -js)?"
             raise Unavailable(f"the broker failed: {cause}", code="broker_unavailable") from error
 
     @property
@@ -67,6 +80,13 @@ class Link:
         """What comes before a transport's subjects on the wire. By default, nothing."""
         prefix = self.settings.stream_name_prefix
         return "" if prefix == _DEFAULT_PREFIX else f"{prefix.lower()}.events."
+
+    @property
+    def refusal(self) -> SynthOrgError | None:
+        """Why the last attempt to connect failed, if waiting cannot mend it."""
+        if self._refusal is None and self.connection.was_refused:
+            return ConfigError(f"the broker refused the connection: {self.connection.last_error}")
+        return self._refusal
 
     def too_large(self, size: int) -> str:
         limit = self.connection.client.max_payload

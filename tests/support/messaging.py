@@ -10,6 +10,7 @@ import textwrap
 from synthorg.config import Settings
 from tests.support.broker import free_port
 
+NO_SERVER = f"http://127.0.0.1:{free_port()}"
 PRELUDE = """
 import asyncio, json, os, sys
 from synthorg.config import Settings
@@ -45,7 +46,8 @@ class Backend:
             }
 
     def document(self, queue=None, **communication):
-        return {"communication": merged(self.communication, communication), "queue": queue or {}}
+        communication = merged(self.communication, communication)
+        return {"api_url": NO_SERVER, "communication": communication, "queue": queue or {}}
 
     def settings(self, **changes):
         return Settings.model_validate(self.document(**changes))

@@ -19,7 +19,7 @@ _SEARCH_SECONDS = 1.0
 
 
 def check_question(
-    name: str | None, capability: str | None, timeout: float, correlation_id: str
+    name: str | None, capability: str | None, timeout: float, correlation_id: str = "any"
 ) -> None:
     if (name is None) == (capability is None):
         raise InvalidRequest("ask an agent either by name or by capability", field="name")

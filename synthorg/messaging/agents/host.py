@@ -75,7 +75,8 @@ class _Host:
         self._forwarding: set[asyncio.Task[None]] = set()
         self._open = asyncio.Event()
         self._setting_doors = asyncio.Lock()
-        self._leaving = False
+        self._leaving = self._has_reconnected = False
+        self._needs_peers = any(each.exclusive for each in definitions)
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -101,15 +102,19 @@ class _Host:
 
     async def _keep(self) -> None:
         await self._introduce()
+        self._transport._on_connect(self._on_reconnect)
         while True:
             try:
                 for runner in self._runners:
                     await self._set_doors(runner)
                 await self._announce(self._standing())
+                if self._has_reconnected:
+                    self._has_reconnected = False
+                    await self._call_roll()
             except Exception:
                 log.exception("cannot register this process's agents; retrying")
             self._open.set()
-            await self._changed.wait(self._self.interval if self._transport.is_connected else 0.1)
+            await self._changed.wait(self._self.interval)
 
     async def _introduce(self) -> None:
         subscribe, host_id = self._transport.subscribe, self._self.host_id
@@ -123,11 +128,19 @@ class _Host:
             await subscribe(wire.to_instance(host_id, name), partial(self._on_question, runner))
             await subscribe(wire.to_restart(host_id, name), partial(self._on_restart, runner))
         await subscribe(wire.ROLL_CALL, self._on_roll_call)
-        if any(runner.definition.exclusive for runner in self._runners):
+        if self._needs_peers:
             await subscribe(wire.ANNOUNCEMENTS, self._on_announcement)
+            await self._call_roll()
+            await asyncio.sleep(_LISTEN_SECONDS)
+
+    def _on_reconnect(self) -> None:
+        self._has_reconnected = True
+        self._changed.ring()
+
+    async def _call_roll(self) -> None:
+        if self._needs_peers:
             with contextlib.suppress(Unavailable):
                 await self._transport.publish(wire.ROLL_CALL, wire.RollCall())
-            await asyncio.sleep(_LISTEN_SECONDS)
 
     def _standing(self) -> wire.Announcement:
         """An agent is not said to be running before it can be asked."""

@@ -3,10 +3,9 @@
 import asyncio
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
-from urllib.parse import quote
 
 from synthorg.errors import RequestError, SynthOrgError, Unavailable
-from synthorg.messaging.agents import asking
+from synthorg.messaging.agents import asking, wire
 from synthorg.messaging.agents.models import AgentReply
 from synthorg.messaging.encoding import JSON, encode
 from synthorg.messaging.errors import AgentFailed, AgentNotFound, NoReply
@@ -57,9 +56,8 @@ class Line:
         correlation_id = new_id() if correlation_id is None else correlation_id
         asking.check_question(name, capability, timeout, correlation_id)
         if not self._direct:
-            path = f"agents/{quote(name)}" if name else f"capabilities/{quote(capability or '')}"
             body = {"payload": payload, "correlation_id": correlation_id, "headers": headers}
-            return await self._ask_server(f"/{path}/ask", body, timeout)
+            return await self._ask_server(wire.ask_path(name, capability), body, timeout)
         return await asking.ask(
             await self._transport(timeout),
             name,
@@ -87,7 +85,7 @@ class Line:
                 return AgentReply(name, correlation_id, error=error)
 
         for name, _ in questions:
-            asking.check_question(name, None, timeout, "any")
+            asking.check_question(name, None, timeout)
         return await asyncio.gather(*(ask(*question) for question in questions))
 
     async def close(self) -> None:

@@ -16,7 +16,7 @@ from synthorg.messaging.agents.roster import Roster, Seat
 from synthorg.messaging.errors import AgentNotFound, NoReply, NoResponders
 from synthorg.messaging.transport.base import Transport
 from synthorg.messaging.transport.message import TransportMessage
-from synthorg.waking import cancel_and_wait
+from synthorg.waking import Alarm, cancel_and_wait
 
 _RESTART_SECONDS = 6.0
 
@@ -59,18 +59,22 @@ class Registry:
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         async with await self.transport.subscribe(wire.ANNOUNCEMENTS, self._on_announcement):
-            caller = asyncio.create_task(self._call_first_roll(), name="agent roll call")
+            caller = asyncio.create_task(self._call_roll_on_every_connect(), name="agent roll call")
             try:
                 yield
             finally:
                 await cancel_and_wait(caller)
 
-    async def _call_first_roll(self) -> None:
+    async def _call_roll_on_every_connect(self) -> None:
+        connected = Alarm()
+        self.transport._on_connect(connected.ring)
         while True:
-            with contextlib.suppress(Unavailable):
-                await self.transport.wait_ready()
-                await self.transport.publish(wire.ROLL_CALL, wire.RollCall(self._interval))
-                return
+            await self._call_roll()
+            await connected.wait()
+
+    async def _call_roll(self) -> None:
+        with contextlib.suppress(Unavailable):
+            await self.transport.publish(wire.ROLL_CALL, wire.RollCall(self._interval))
 
     async def _on_announcement(self, message: TransportMessage) -> None:
         if (host := wire.read(message, wire.Announcement)) is None:
@@ -78,8 +82,7 @@ class Registry:
         self._roster.hear(host, time.monotonic())
         # As with leases, the server's heartbeat interval holds for workers that set none.
         if host.agents and host.interval > self._interval:
-            with contextlib.suppress(Unavailable):
-                await self.transport.publish(wire.ROLL_CALL, wire.RollCall(self._interval))
+            await self._call_roll()
 
     def agents(self, capability: str | None = None) -> list[Agent]:
         """Return the live agents, by name."""

@@ -1,6 +1,7 @@
 """The subjects that agents use, and what travels on them."""
 
 from typing import Annotated, Any, Literal, TypeVar
+from urllib.parse import quote
 
 import msgspec
 from msgspec import Meta, Struct
@@ -40,6 +41,15 @@ def to_instance(host_id: str, name: str) -> str:
 
 def to_restart(host_id: str, name: str) -> str:
     return f"{_ROOT}.restart.{host_id}.{_token(name)}"
+
+
+def path_of(name: str) -> str:
+    """The agent's place in the HTTP API."""
+    return f"/agents/{quote(name)}"
+
+
+def ask_path(name: str | None, capability: str | None) -> str:
+    return f"{path_of(name)}/ask" if name else f"/capabilities/{quote(capability or '')}/ask"
 
 
 def _token(name: str) -> str:

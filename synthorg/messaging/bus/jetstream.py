@@ -104,6 +104,8 @@ class JetStreamBus(MessageBus):
         if not self._opened:
             raise NotRunning("the bus was stopped")
         if not self._link.connection.is_connected:
+            if self._epoch is None and (refusal := self._link.refusal):
+                raise refusal
             await self._link.connection.wait_connected(0.1)
         assets = await self._assets()
         async with self._link.call(_CALL_SECONDS):

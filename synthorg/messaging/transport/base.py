@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import math
+import time
 from collections.abc import Awaitable, Callable, Mapping
 from typing import TYPE_CHECKING, Self
 
@@ -102,14 +103,16 @@ class Transport:
             self._run = run
 
     async def _bring_up(self, run: _Run, wait: bool) -> None:
-        driver = run.driver
+        driver, started = run.driver, time.monotonic()
         run.cleanup.push_async_callback(driver.stop)
         await driver.start()
         inbox = await driver.subscribe(run.replies.pattern, "", run.replies.deliver)
         run.cleanup.push_async_callback(inbox)
         if self._spool is None:
             if wait:
-                await self._wait_connected(driver, self._patience)
+                if not await driver.first_attempt(self._patience) and driver.refusal:
+                    raise driver.refusal
+                await self._wait_connected(driver, started + self._patience - time.monotonic())
             return
         publisher = ResilientPublisher(
             driver, self._spool, self._destination, run.neighbours, self._settings
@@ -129,9 +132,8 @@ class Transport:
         run.stopping = True
         try:
             await _flush(run.driver)
+            await asyncio.gather(*(each._stop_intake(keep=True) for each in run.subscriptions))
             # Closed from this task, since a subscription asks which task is closing it.
-            for subscription in run.subscriptions:
-                subscription._closed = True
             for subscription in run.subscriptions:
                 await subscription._close(keep=True, failed=failed)
             await _flush(run.driver)
@@ -148,6 +150,9 @@ class Transport:
         driver = self._running().driver
         await self._wait_connected(driver, self._patience if timeout is None else timeout)
         await driver.flush()
+
+    def _on_connect(self, listener: Callable[[], None]) -> None:
+        self._running().driver.on_connect.append(listener)
 
     async def _first_attempt(self, timeout: float) -> bool:
         return await self._running().driver.first_attempt(timeout)

@@ -31,7 +31,7 @@ Settle = Callable[[bool], Awaitable[None]]
 class Driver(ABC):
     """One connection, used from `start` to `stop` on one event loop.
 
-    A driver reconnects by itself, and keeps `connected` up to date. Without a connection it
+    A driver reconnects by itself, and calls `set_connected`. Without a connection it
     still takes subscriptions, and `send` raises `Unavailable`.
     """
 
@@ -40,6 +40,21 @@ class Driver(ABC):
 
     def __init__(self) -> None:
         self.connected = asyncio.Event()
+        self.on_connect: list[Callable[[], None]] = []
+
+    def set_connected(self, connected: bool) -> None:
+        """Report every connect and every loss."""
+        if connected:
+            self.connected.set()
+            for listener in self.on_connect:
+                listener()
+        else:
+            self.connected.clear()
+
+    @property
+    def refusal(self) -> Exception | None:
+        """Why the last attempt to connect failed, if waiting cannot mend it."""
+        return None
 
     @property
     def problem(self) -> str:

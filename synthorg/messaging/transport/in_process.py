@@ -16,10 +16,10 @@ class InProcessDriver(Driver):
         self._hub = shared_hub(settings.nats.stream_name_prefix)
 
     async def start(self) -> None:
-        self.connected.set()
+        self.set_connected(True)
 
     async def stop(self) -> None:
-        self.connected.clear()
+        self.set_connected(False)
 
     async def send(self, packet: Packet) -> None:
         routes = self._hub.select(packet.subject)

@@ -49,6 +49,10 @@ class NatsDriver(Driver):
     def problem(self) -> str:
         return self._connection.last_error
 
+    @property
+    def refusal(self) -> Exception | None:
+        return self._link.refusal
+
     def _adopt_prefix(self) -> None:
         self._root = self._link.events_root
         for interest, pattern in self._patterns.items():
@@ -58,15 +62,13 @@ class NatsDriver(Driver):
         return subject if subject.startswith(INBOX) else self._root + subject
 
     async def start(self) -> None:
-        self._connection.on_change(
-            lambda up: self.connected.set() if up else self.connected.clear()
-        )
+        self._connection.on_change(self.set_connected)
         await self._confirmer.start()
         self._connection.start()
 
     async def stop(self) -> None:
         await self._link.stop()
-        self.connected.clear()
+        self.set_connected(False)
 
     async def send(self, packet: Packet) -> None:
         client, headers, size = self._connection.client, packet.headers, len(packet.data)
@@ -119,8 +121,15 @@ class NatsDriver(Driver):
                 await deliver(Packet(message.subject, message.data, message.headers))
 
         async def detach() -> None:
-            self._patterns.pop(interest, None)
-            await self._connection.unsubscribe(interest)
+            try:
+                # What the broker has sent to a member of a queue group goes to no other.
+                if queue_group and interest.live is not None:
+                    with contextlib.suppress(Unavailable):
+                        async with self._link.call(self._settings.confirm_timeout_seconds):
+                            await interest.live.drain()  # type: ignore[no-untyped-call]
+            finally:
+                self._patterns.pop(interest, None)
+                await self._connection.unsubscribe(interest)
             await self._flush_if_connected()
 
         callback = on_reply if pattern.startswith(INBOX) else on_message

@@ -192,10 +192,7 @@ class Subscription:
 
     async def _close(self, *, keep: bool, failed: bool = False) -> None:
         """Stop receiving. With `keep`, what is buffered can still be read."""
-        self._closed = True
-        if self._durable or not keep:
-            self._buffer.clear()
-        self._changed.set()
+        await self._stop_intake(keep=keep)
         if not failed:
             await self._settle_finished()
         self._unsettled.clear()
@@ -205,6 +202,16 @@ class Subscription:
         if self._runner is not None and self._runner is not asyncio.current_task():
             await asyncio.wait([self._runner], timeout=self._settings.grace_seconds)
             await cancel_and_wait(self._runner)
+
+    async def _stop_intake(self, *, keep: bool) -> None:
+        try:
+            if self._durable or not keep:
+                self._buffer.clear()
+            else:
+                await self._leave()  # first, since messages can arrive until it returns
+        finally:
+            self._closed = True
+            self._changed.set()
 
     async def _leave(self) -> None:
         while self._detach:

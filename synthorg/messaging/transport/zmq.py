@@ -78,7 +78,7 @@ class ZmqDriver(Driver):
         self._tasks.append(asyncio.create_task(self._keep(), name="zmq connection"))
 
     async def stop(self) -> None:
-        self.connected.clear()
+        self.set_connected(False)
         for socket in (self._out, self._in):
             socket.monitor(None, 0)
         while self._tasks:
@@ -103,7 +103,7 @@ class ZmqDriver(Driver):
         while True:
             await monitor.recv_multipart()
             self._losses += 1
-            self.connected.clear()
+            self.set_connected(False)
             self._lost.set()
             for echo in self._probes.values():
                 echo.set()
@@ -114,7 +114,7 @@ class ZmqDriver(Driver):
                 self._connect
             )
             self._lost.clear()
-            self.connected.set()
+            self.set_connected(True)
             await self._lost.wait()
             log.warning("lost the ZeroMQ proxy; retrying", url=self._settings.publish_url)
 

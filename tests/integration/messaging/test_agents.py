@@ -6,8 +6,8 @@ import threading
 
 import pytest
 
+from synthorg import App
 from synthorg.errors import ConfigError, InvalidRequest, PermanentError, Unavailable
-from synthorg.execution.messaging import AppMessaging
 from synthorg.messaging import AgentFailed, AgentNotFound, open_transport
 from synthorg.messaging.agents.registry import Registry
 from tests.support.messaging import heard
@@ -16,12 +16,10 @@ from tests.support.waiting import eventually
 only_in_process = pytest.mark.parametrize("backend", ["in_process"], indirect=True)
 
 
-class Agents(AppMessaging):
-    spool_path = None
-
-    def __init__(self, settings, namespace=None):
-        super().__init__()
-        self.settings, self.namespace = settings, namespace
+def app_with(settings, namespace=None):
+    app = App(namespace=namespace)
+    app.configure(settings)
+    return app
 
 
 class Counter:
@@ -38,7 +36,7 @@ class Counter:
 
 @pytest.fixture
 def app(backend):
-    return Agents(backend.settings())
+    return app_with(backend.settings())
 
 
 @contextlib.asynccontextmanager
@@ -145,7 +143,7 @@ async def test_a_crashed_agent_is_restarted_three_times_and_then_by_an_operator(
 
 
 async def test_a_class_keeps_its_state_in_one_of_several_hosts(backend, host, registry):
-    apps = [Agents(backend.settings()) for _ in range(3)]
+    apps = [app_with(backend.settings()) for _ in range(3)]
     for each in apps:
         each.agent("counter")(Counter)
     async with apps[0].host_agents("eldest"):
@@ -204,7 +202,7 @@ async def test_a_refusal_or_an_unsendable_reply_is_no_crash(app, host):
 
 @only_in_process
 async def test_a_stuck_agent_fills_its_inbox_until_it_is_restarted(backend, host, registry):
-    app, calls = Agents(backend.settings(transport={"buffer_size": 1})), []
+    app, calls = app_with(backend.settings(transport={"buffer_size": 1})), []
 
     @app.agent
     class Stuck:
@@ -248,7 +246,7 @@ async def test_an_agent_that_cannot_start_fails_alone(app, host, registry):
 
 @only_in_process
 async def test_a_stopping_host_finishes_what_it_accepted(backend, app, host, registry):
-    asker, started = Agents(backend.settings()), asyncio.Event()
+    asker, started = app_with(backend.settings()), asyncio.Event()
 
     @app.agent
     async def slow(message):
@@ -265,7 +263,7 @@ async def test_a_stopping_host_finishes_what_it_accepted(backend, app, host, reg
 
 @only_in_process
 async def test_a_namespace_prefixes_names(backend, host, registry):
-    app = Agents(backend.settings(), "shop")
+    app = app_with(backend.settings(), "shop")
     app.agent("echo")(lambda message: message.agent)
     await host(app)
     assert await app.ask("echo") == await app.ask("shop.echo") == "shop.echo"
@@ -291,7 +289,7 @@ async def test_mistakes_are_named(app):
 
 
 async def test_hosting_waits_for_no_broker_and_registers_when_it_comes(own_nats, nats_server):
-    app = Agents(own_nats.settings())
+    app = app_with(own_nats.settings())
     app.agent("echo")(lambda message: message.payload)
     nats_server.stop()
     async with app.host_agents("w1"):
@@ -306,22 +304,22 @@ async def test_hosting_waits_for_no_broker_and_registers_when_it_comes(own_nats,
 
 async def test_hosts_in_two_processes_of_which_one_is_killed(nats_backend):
     script = """
-        from synthorg.execution.messaging import AppMessaging
-        app = AppMessaging()
-        app.settings, app.namespace = settings, None
+        from synthorg import App
+        app = App()
+        app.configure(settings)
         app.agent("shared")(lambda _: os.getpid())
         app.agent("sole", exclusive=True)(lambda _: os.getpid())
         async with app.host_agents(str(os.getpid())):
             say("up")
             await asyncio.Event().wait()
     """
-    app = Agents(nats_backend.settings())
+    app = app_with(nats_backend.settings())
 
     async def answering(name):
         return {reply.payload for reply in await app.ask_many([(name, None)] * 60)}
 
     async with (
-        listening(nats_backend.settings(queue={"heartbeat_interval_seconds": 0.3})) as registry,
+        listening(nats_backend.settings(queue={"heartbeat_interval_seconds": 0.5})) as registry,
         app.host_agents("asker"),
         nats_backend.process(script) as elder,
     ):

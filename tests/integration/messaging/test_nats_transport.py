@@ -10,8 +10,8 @@ import nkeys
 import pytest
 import trustme
 
-from synthorg.errors import ConfigError, TooLarge, Unavailable
-from synthorg.messaging import open_transport
+from synthorg.errors import ConfigError, SynthOrgError, TooLarge, Unavailable
+from synthorg.messaging import open_bus, open_transport
 from tests.support.broker import NatsServer, free_port
 from tests.support.messaging import Backend, take, take_until
 from tests.support.waiting import eventually
@@ -124,8 +124,25 @@ async def test_tls_with_an_nkey(tmp_path):
     with NatsServer(tmp_path / "broker", config) as server:
         tls = {"ca_file": "ca.pem"}
         assert await round_trip(server.url, tls=tls, nkey_seed_path="user.nk") == "hello"
-        with pytest.raises(Unavailable, match="Authorization"):
-            await round_trip(server.url, tls=tls, connect_timeout_seconds=1)
+        with pytest.raises(ConfigError, match="Authorization"):
+            await round_trip(server.url, tls=tls)
+
+
+async def test_a_broker_without_jetstream_is_named(tmp_path):
+    server = NatsServer(tmp_path / "broker")
+    (server.folder / "nats.conf").write_text(f'listen: "127.0.0.1:{server.port}"')
+    with server:
+        backend = Backend("nats", server.url)
+        async with open_transport(backend.settings(), spool="spool.db") as transport:
+            subscription = await transport.subscribe("a")
+            await transport.publish("a", 1)
+            assert await take(subscription, 1) == [1]
+            with pytest.raises(SynthOrgError, match=r"(?i)jetstream.*enabled"):
+                await transport.subscribe("a", durable="d")
+        with pytest.raises(SynthOrgError, match=r"(?i)jetstream.*enabled"):
+            await open_bus(
+                backend.settings(message_bus={"nats": {"connect_timeout_seconds": 2}})
+            ).start()
 
 
 async def test_a_message_over_the_brokers_own_limit_is_refused(tmp_path):
