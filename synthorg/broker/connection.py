@@ -18,6 +18,7 @@ from tenacity import AsyncRetrying, retry_if_exception_type, wait_exponential
 from synthorg.config.messaging import NatsSettings, NatsTls
 from synthorg.errors import ConfigError, Unavailable
 from synthorg.logs import get_logger
+from synthorg.waking import cancel_and_wait
 
 log = get_logger(__name__)
 
@@ -103,10 +104,10 @@ class BrokerConnection:
         with contextlib.suppress(*BROKER_ERRORS):
             async with asyncio.timeout(2):
                 await self.client.flush()
-        # nats-py swallows a cancellation that arrives at the wrong moment.
-        while not keeper.done():
-            keeper.cancel()
+        if keeper.cancelling():
+            # It is already closing its client, and a second cancellation would cut that short.
             await asyncio.wait([keeper], timeout=1.5)
+        await cancel_and_wait(keeper)
 
     async def subscribe(
         self, subject: str, callback: Callable[[Msg], Awaitable[None]], queue_group: str = ""

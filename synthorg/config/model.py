@@ -32,6 +32,8 @@ class ServerSettings(Section):
     port: Annotated[int, Field(ge=0, le=65535)] = 3001
     data_dir: Path = Path(".synthorg")
     tls: ServerTls = ServerTls()
+    advertise_url: Annotated[str, Field(pattern=r"^https?://[^\s/?#@]+/?$")] | None = None
+    writer_lease_seconds: Annotated[float, Field(ge=0.5, le=3600)] = 5.0
     max_pending_mutations: Annotated[int, Field(ge=1)] = 10_000
 
 

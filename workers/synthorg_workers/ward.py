@@ -22,7 +22,7 @@ log = get_logger("synthorg.supervisor")
 _BLOCKED_AFTER = 3 * frames.PULSE_SECONDS
 #: What a process has beyond the grace time to stop its runs itself, and then for its hooks.
 _MARGIN = 2.5
-_CLOSING_SECONDS = 10.0
+_CLOSING_SECONDS = 15.0
 
 
 @dataclass(frozen=True)

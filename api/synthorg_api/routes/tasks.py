@@ -11,6 +11,7 @@ from synthorg.store.listing import TaskFilter
 from synthorg.tasks import names
 from synthorg.tasks.record import Status
 from synthorg.tasks.submission import (
+    Checked,
     OptionChange,
     Seconds,
     Submission,
@@ -58,11 +59,22 @@ class Awaited(Struct, forbid_unknown_fields=True):
     wait: Seconds = 0
 
 
+def _adopt_trace(request: Request, submissions: list[Checked]) -> None:
+    """Tasks that carry no trace context of their own continue that of the request."""
+    if "traceparent" in request.headers:
+        given = {name: request.headers.get(name, "") for name in ("traceparent", "tracestate")}
+        trace = {name: value for name, value in given.items() if 0 < len(value) <= 512}
+        for checked in submissions:
+            checked.submission.trace = checked.submission.trace or trace
+
+
 @router.post("/tasks", **spec("submit", Task, body=Submission, status=201, also=200))
 async def submit_task(request: Request) -> Response:
     """201 and the task, or 200 and the first task if `id` or `idempotency_key` repeats."""
     engine = services_of(request).engine
-    accepted = await engine.create(parse_one(await read_body(request)))
+    checked = parse_one(await read_body(request))
+    _adopt_trace(request, [checked])
+    accepted = await engine.create(checked)
     if accepted.input is None:
         return reply(await engine.reads.task(accepted.task.id))
     view = task_view(engine.memory, accepted.task, accepted.input, None)
@@ -72,7 +84,9 @@ async def submit_task(request: Request) -> Response:
 @router.post("/tasks/batch", **spec("submit", Ids, body=Submissions, status=201))
 async def submit_tasks(request: Request) -> Response:
     """Accept all of the tasks or none, and give their ids in order."""
-    accepted = await services_of(request).engine.create_many(parse_many(await read_body(request)))
+    checked = parse_many(await read_body(request))
+    _adopt_trace(request, checked)
+    accepted = await services_of(request).engine.create_many(checked)
     return reply(Ids([each.task.id for each in accepted]), 201)
 
 
