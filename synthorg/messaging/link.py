@@ -52,6 +52,8 @@ class Link:
         #: How many connections there have been. What was learnt on one may not hold on the next.
         self.generation = 0
         self._layer = layer
+        # Every server and many workers have a transport, and the connection warns of an outage.
+        self._note = log.info if layer == "bus" else log.debug
         self._deadlines: set[asyncio.Timeout] = set()
 
     @contextlib.asynccontextmanager
@@ -101,16 +103,16 @@ class Link:
             await self.flush(2)
         await self.connection.stop()
         self._end_calls()
-        log.info(f"{self._layer} disconnected", backend="nats")
+        self._note(f"{self._layer} disconnected", backend="nats")
 
     def _changed(self, connected: bool) -> None:
         if connected:
             self.generation += 1
-            log.info(f"{self._layer} connected", backend="nats")
+            self._note(f"{self._layer} connected", backend="nats")
         else:
             self._end_calls()
-            log.info(f"{self._layer} disconnected", backend="nats")
-            log.info(f"{self._layer} reconnecting", backend="nats")
+            self._note(f"{self._layer} disconnected", backend="nats")
+            self._note(f"{self._layer} reconnecting", backend="nats")
 
     def _end_calls(self) -> None:
         # nats-py leaves requests and flushes waiting for their full timeout.

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Mapping, Sequence
+from contextvars import Context
 from typing import TYPE_CHECKING, Any
 
 from synthorg.errors import RequestError, SynthOrgError, Unavailable
@@ -125,7 +126,8 @@ class _Held:
     def __init__(self, transport: Transport) -> None:
         self._transport = transport
         self._started = asyncio.Event()
-        self.holder = asyncio.create_task(self._hold(), name="agents' connection")
+        # It serves every asker, so its logs must not carry the first one's task or agent.
+        self.holder = asyncio.create_task(self._hold(), name="agent line", context=Context())
 
     async def _hold(self) -> None:
         try:

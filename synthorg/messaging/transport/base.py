@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Self
 
 from synthorg.errors import InvalidRequest, Unavailable
 from synthorg.messaging.background import wait_for_event
-from synthorg.messaging.encoding import MALFORMED
+from synthorg.messaging.encoding import JSON, MALFORMED, encode
 from synthorg.messaging.errors import HandlerFailed, NoReply, NotRunning
 from synthorg.messaging.spool import Spool
 from synthorg.messaging.transport.driver import Detach, Driver, Packet
@@ -62,6 +62,7 @@ class Transport:
         self._destination = f"{kind}:{settings.nats.stream_name_prefix}"
         self._broker = tuple(settings.nats.urls) or settings.api_url, self._settings.zmq.publish_url
         self._run: _Run | None = None
+        self._last_subject: object = object()
         self._starting = asyncio.Lock()
 
     @property
@@ -178,8 +179,13 @@ class Transport:
         does not wait for the broker, and raises `Unavailable` if there is no connection.
         """
         run = self._run or self._running()
-        check_subject(subject)
-        await run.publish(pack(subject, payload, headers, self._msgpack, message_id))
+        if subject is not self._last_subject:
+            check_subject(subject)
+            self._last_subject = subject
+        if headers is None and message_id is None and not self._msgpack:
+            await run.publish(Packet(subject, encode(payload, JSON)))
+        else:
+            await run.publish(pack(subject, payload, headers, self._msgpack, message_id))
 
     async def subscribe(
         self,

@@ -12,7 +12,7 @@ from synthorg.messaging.background import wait_for_event
 from synthorg.messaging.errors import Unsupported
 
 
-class Packet(msgspec.Struct, array_like=True):
+class Packet(msgspec.Struct, array_like=True, gc=False):
     """A serialised message. `reply` is the subject for the answer, if one is wanted."""
 
     subject: str

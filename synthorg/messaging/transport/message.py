@@ -62,7 +62,7 @@ def pack(
 ) -> Packet:
     if headers is None and message_id is None and not as_msgpack:
         return Packet(subject, encode(payload, JSON))
-    sent = _checked(headers or {})
+    sent = _checked({} if headers is None else headers)
     if message_id is not None:
         sent[ID] = _checked_value("message_id", message_id)
         if not 0 < len(message_id) <= 200:

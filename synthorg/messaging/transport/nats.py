@@ -5,6 +5,7 @@ part. Another prefix goes before every subject. A header would do that job too, 
 cost of a publish, and would let one deployment's subscribers pass for another's responders.
 """
 
+import asyncio
 import contextlib
 import ssl
 from collections.abc import Awaitable, Callable, Sequence
@@ -23,7 +24,8 @@ from synthorg.messaging.transport.nats_confirm import Confirmer
 from synthorg.messaging.transport.nats_durable import DurableReader
 from synthorg.messaging.transport.subjects import INBOX, INTERNAL
 
-_BYTES_BETWEEN_FLUSHES = 1024 * 1024
+_BYTES_BETWEEN_YIELDS = 256 * 1024
+_BYTES_BETWEEN_FLUSHES = 8 * 1024 * 1024
 _STALL_SECONDS = 10
 
 # A stream on a request's subject would store it, and its ack would pass for the reply. Told to
@@ -42,7 +44,7 @@ class NatsDriver(Driver):
         self._connection = self._link.connection
         self._confirmer = Confirmer(self._link, self._settings.confirm_timeout_seconds)
         self._patterns: dict[Interest, str] = {}
-        self._unflushed = 0
+        self._unflushed = self._unwritten = 0
         self._adopt_prefix()
 
     @property
@@ -85,10 +87,17 @@ class NatsDriver(Driver):
         except (nats.errors.Error, OSError) as error:
             raise Unavailable(f"cannot publish: {error}", code="broker_unavailable") from error
         # Nothing else makes a busy publisher yield, or stops the client's buffer from growing.
-        self._unflushed += size + 100
+        self._unwritten += size + 100
+        if self._unwritten > _BYTES_BETWEEN_YIELDS:
+            await self._let_client_write()
+
+    async def _let_client_write(self) -> None:
+        self._unflushed, self._unwritten = self._unflushed + self._unwritten, 0
         if self._unflushed > _BYTES_BETWEEN_FLUSHES:
             self._unflushed = 0
             await self._link.flush(_STALL_SECONDS)
+        else:
+            await asyncio.sleep(0)
 
     async def flush(self) -> None:
         await self._link.flush(self._settings.confirm_timeout_seconds)

@@ -52,7 +52,10 @@ def _certificate(path: Path) -> tuple[bytes, bytes | None]:
     try:
         public, secret = load_certificate(path)
     except (OSError, ValueError) as error:
-        raise ConfigError(f"cannot read a CURVE certificate: {error}") from None
+        raise ConfigError(
+            f"cannot read a CURVE certificate: {error}; expected a file as "
+            "zmq.auth.create_certificates writes it, in ASCII or UTF-8"
+        ) from None
     if any(key is not None and len(key) != 40 for key in (public, secret)):
         raise ConfigError(f"{path} is not a CURVE certificate: a key has 40 characters")
     return public, secret
