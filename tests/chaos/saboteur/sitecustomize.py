@@ -1,0 +1,49 @@
+"""Takes a safeguard out of a server that has this folder on its PYTHONPATH."""
+
+import os
+
+
+def fencing():
+    """Believe any worker's word about a running task, and tell none that its lease is over."""
+    from msgspec.structs import replace
+
+    from synthorg.engine import transitions
+    from synthorg.engine.engine import TaskEngine
+
+    end_run, heartbeat = transitions._end_run, TaskEngine.heartbeat
+
+    def end_any_run(batch, task, asked):
+        lease = task.lease if task.status == "running" else asked.lease
+        return end_run(batch, task, replace(asked, lease=lease))
+
+    transitions._end_run = end_any_run
+    TaskEngine.heartbeat = lambda *arguments: replace(heartbeat(*arguments), revoked=[])
+
+
+def outbox():
+    """Publish from memory, after the commit. What a crash or the broker loses stays lost."""
+    from synthorg.queue.stream import TaskStream
+    from synthorg.routing.window import Window
+
+    owed = set()
+    absorb, message_gone, publish = Window.absorb, Window.message_gone, TaskStream.publish
+
+    def owe_when_ready(window, old, new, now):
+        if new is not None and new.is_ready:
+            owed.add(new.id)
+        absorb(window, old, new, now)
+
+    def owe_when_acked(window, task_id, generation):
+        owed.add(task_id)
+        message_gone(window, task_id, generation)
+
+    async def publish_once(stream, offers):
+        if offers := [offer for offer in offers if offer.entry.id in owed]:
+            owed.difference_update(offer.entry.id for offer in offers)
+            await publish(stream, offers)
+
+    Window.absorb, Window.message_gone = owe_when_ready, owe_when_acked
+    TaskStream.publish = publish_once
+
+
+{"fencing": fencing, "outbox": outbox}[os.environ["CHAOS_SABOTAGE"]]()
