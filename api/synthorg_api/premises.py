@@ -11,6 +11,7 @@ from pathlib import Path
 from synthorg.broker.embedded import join_address
 from synthorg.config import Settings
 from synthorg.errors import ConfigError, StartupError
+from synthorg.store.location import postgres_url, sqlite_path
 from synthorg_api.access import is_loopback
 
 
@@ -21,6 +22,17 @@ def check_exposure(settings: Settings) -> None:
             f"refusing to listen on {host} without auth.tokens, since anyone who reached it could "
             "run tasks; make a token with `synthorg token create`"
         )
+
+
+def occupy(stack: contextlib.ExitStack | contextlib.AsyncExitStack, settings: Settings) -> None:
+    """Lock the files that this server will write."""
+    on_postgres = postgres_url(settings) is not None
+    # With its store and its broker elsewhere, a server keeps nothing, and can share a folder.
+    if not on_postgres or (settings.uses_nats and not settings.nats.urls):
+        stack.enter_context(data_folder(settings.server.data_dir))
+    if settings.database_url and not on_postgres:
+        path = sqlite_path(settings)
+        stack.enter_context(locked(path.with_name(f"{path.name}.lock"), f"the database {path}"))
 
 
 @contextlib.contextmanager

@@ -8,7 +8,7 @@ import socket
 import time
 from collections.abc import Callable, Coroutine
 from contextlib import AsyncExitStack
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 from synthorg.broker.connection import BrokerConnection
 from synthorg.broker.embedded import EmbeddedBroker, join_address, reachable
@@ -18,29 +18,23 @@ from synthorg.engine.engine import TaskEngine
 from synthorg.errors import ConfigError, StartupError
 from synthorg.execution.launch import Launch
 from synthorg.logs import get_logger
-from synthorg.queue.jetstream import JetStreamQueue
-from synthorg.store.location import database_for
-from synthorg.store.sqlite import SqliteDatabase
+from synthorg.store.location import database_for, postgres_url
 from synthorg.waking import cancel_and_wait
 from synthorg_api import premises
 from synthorg_api.access import Access
 from synthorg_api.app import create_app, route_parts
+from synthorg_api.duties import Duties, InThisProcess, WithWorkers
 from synthorg_api.http import HttpServer
 from synthorg_api.services import Services
+
+if TYPE_CHECKING:
+    from synthorg.queue.local import LocalQueue
 
 log = get_logger(__name__)
 
 _BROKER_PATIENCE = 2.0
-
-
-class Queue(Protocol):
-    """Gets ready tasks run: through JetStream and workers, or in this process."""
-
-    trouble: str | None
-
-    def can_hear(self) -> bool: ...
-
-    async def run(self) -> None: ...
+#: A stopping writer lets requests finish for this long before it makes way for another.
+_HANDOVER_PATIENCE = 0.5
 
 
 class Server:
@@ -49,6 +43,7 @@ class Server:
         self._launch = launch
         self._parts: list[asyncio.Task[Any]] = []
         self._stopping = asyncio.Event()
+        self._ended = asyncio.Event()
 
     async def run(self) -> None:
         """Serve until SIGTERM or SIGINT. If one of its parts dies, so does the server."""
@@ -57,47 +52,61 @@ class Server:
             loop.add_signal_handler(number, self._on_signal)
         loop.add_signal_handler(signal.SIGHUP, lambda: None)
         premises.check_exposure(settings)
-        database = database_for(settings)
-        engine = TaskEngine(database, settings)
+        engine = TaskEngine(database_for(settings), settings)
         async with AsyncExitStack() as stack:
-            stack.enter_context(premises.data_folder(settings.server.data_dir))
-            if settings.database_url and isinstance(database, SqliteDatabase) and database.path:
-                lock = database.path.with_name(f"{database.path.name}.lock")
-                stack.enter_context(premises.locked(lock, f"the database {database.path}"))
+            premises.occupy(stack, settings)
             listener = premises.listen(settings.server.host, settings.server.port)
             stack.enter_context(listener)
+            address = _address(settings, listener)
             services = Services(settings, engine, Access(settings.auth))
-            http = HttpServer(create_app(services), settings.server.tls)
+            app, cluster = create_app(services), None
+            if postgres_url(settings):
+                from synthorg_api.cluster import Cluster
+
+                cluster = Cluster(services, app)
+            http = HttpServer(cluster.app if cluster else app, settings.server.tls)
             await stack.enter_async_context(engine)
             self._start(stack, engine.watch())
             loop.add_signal_handler(signal.SIGHUP, self._reload_rules, engine)
             await self._start_broker(stack, services)
             await stack.enter_async_context(route_parts(services))
-            queue, finish_runs = await self._make_queue(
-                stack, services, _address(settings, listener)
-            )
-            services.broker_trouble = lambda: queue.trouble
-            self._start(stack, queue.run())
-            self._start(stack, engine.maintenance.run(queue.can_hear))
-            await self._wait_for(lambda: queue.trouble is None)
+            duties = await self._make_duties(stack, services, address)
+            services.broker_trouble = duties.trouble
+            term = await stack.enter_async_context(AsyncExitStack())
+            if cluster:
+                term.push_async_callback(cluster.close)
+                self._start(term, cluster.run(listener.getsockname()[1], duties))
+            else:
+                self._start(term, duties.run())
+            await self._wait_for(lambda: services.has_writer and duties.trouble() is None)
+            if cluster:
+                cluster.check_broker()
             serving = self._start(stack, http.serve([listener]))
             # What is loaded by now stays, and need not be walked by every collection.
             gc.freeze()
             gc.set_threshold(20_000, 20, 20)
-            log.info(f"listening on {_address(settings, listener)}", data=settings.server.data_dir)
-            stopped = self._start(stack, self._stopping.wait())
-            done, _ = await asyncio.wait(self._parts, return_when=asyncio.FIRST_COMPLETED)
-            for part in done - {stopped}:
-                part.result()
-            await finish_runs()
+            log.info(f"listening on {address}", data=settings.server.data_dir)
+            await self._until_stopped(stack)
+            await duties.finish()
             engine.reads.stop_waiting()
             http.should_exit = True
+            if cluster:
+                await asyncio.wait([serving], timeout=_HANDOVER_PATIENCE)
+                await term.aclose()
             await serving
         log.info("stopped")
+
+    async def _until_stopped(self, stack: AsyncExitStack) -> None:
+        self._start(stack, self._stopping.wait())
+        await self._ended.wait()
+        for part in self._parts:
+            if part.done():
+                part.result()
 
     def _start(self, stack: AsyncExitStack, work: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
         part = asyncio.create_task(work)
         self._parts.append(part)
+        part.add_done_callback(lambda _: self._ended.set())
         stack.push_async_callback(cancel_and_wait, part)
         return part
 
@@ -111,15 +120,9 @@ class Server:
             self._start(stack, broker.supervise())
             services.embedded = broker
 
-    async def _make_queue(
-        self, stack: AsyncExitStack, services: Services, address: str
-    ) -> tuple[Queue, Callable[[], Coroutine[Any, Any, None]]]:
-        """Return the queue, and what to await so that runs in this process have ended."""
+    async def _make_duties(self, stack: AsyncExitStack, services: Services, address: str) -> Duties:
         if not self._settings.uses_workers:
-            from synthorg_api.single_process import local_queue
-
-            local = await stack.enter_async_context(local_queue(services, self._launch, address))
-            return local, lambda: local.finish(self._settings.worker.grace_seconds)
+            return await self._in_this_process(stack, services, address)
         tls = services.embedded.client_tls() if services.embedded else None
         connection = BrokerConnection(services.nats, name="synthorg server", tls=tls)
         stack.push_async_callback(connection.stop)
@@ -128,7 +131,25 @@ class Server:
         await self._wait_for(lambda: connection.is_connected or connection.was_refused)
         if connection.was_refused:
             raise StartupError(f"the broker refused the connection: {connection.last_error}")
-        return JetStreamQueue(services.engine, connection), lambda: asyncio.sleep(0)
+        return WithWorkers(services.engine, connection)
+
+    async def _in_this_process(
+        self, stack: AsyncExitStack, services: Services, address: str
+    ) -> Duties:
+        from synthorg_api.single_process import local_queue
+
+        # The app may be loaded late, when this server first writes, and still ends in its turn.
+        own = await stack.enter_async_context(AsyncExitStack())
+
+        async def start_queue() -> "LocalQueue":
+            queue = await own.enter_async_context(local_queue(services, self._launch, address))
+            self._start(own, queue.run())
+            return queue
+
+        duties = InThisProcess(services.engine, start_queue)
+        if services.engine.memory.is_writing:
+            await duties.prepare()
+        return duties
 
     @staticmethod
     async def _wait_for(condition: Callable[[], bool]) -> None:

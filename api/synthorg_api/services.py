@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from fastapi import Request
 
@@ -9,6 +10,9 @@ from synthorg.broker.embedded import EmbeddedBroker
 from synthorg.config import NatsSettings, Settings
 from synthorg.engine.engine import TaskEngine
 from synthorg_api.access import Access
+
+if TYPE_CHECKING:
+    from synthorg.engine.leadership import Leadership
 
 
 @dataclass
@@ -22,6 +26,13 @@ class Services:
     broker_trouble: Callable[[], str | None] = lambda: None
     #: What other parts of the server keep while it runs, by name.
     parts: dict[str, object] = field(default_factory=dict)
+    #: On PostgreSQL, where other servers may share the database.
+    leadership: "Leadership | None" = None
+
+    @property
+    def has_writer(self) -> bool:
+        """Whether this server is the writer, or knows which is."""
+        return self.leadership is None or self.leadership.is_settled
 
     @property
     def nats(self) -> NatsSettings:

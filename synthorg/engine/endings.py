@@ -87,7 +87,7 @@ def hand_back(batch: Batch, task: TaskRecord) -> TaskRecord:
     if task.max_attempts == 1:
         message = "its worker stopped during the run, and max_attempts=1 allows no second one"
         return fail(batch, task, "worker_stopped", ErrorInfo("WorkerStopped", message))
-    return batch.put(lifecycle.hand_back(task), "handed_back")
+    return batch.put(lifecycle.hand_back(task, batch.now), "handed_back")
 
 
 def _brief(error: ErrorInfo) -> ErrorInfo:

@@ -1,8 +1,9 @@
 """The TaskEngine: every change of a task goes through it, and is on disk before it is answered."""
 
 import asyncio
+import contextlib
 import time
-from collections.abc import Awaitable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Sequence
 from types import TracebackType
 from typing import Self, TypeVar
 
@@ -18,8 +19,10 @@ from synthorg.engine.memory import Clock, Memory
 from synthorg.engine.observers import Commit, Mailbox, Observer
 from synthorg.engine.reads import Reads
 from synthorg.engine.transitions import ApplyTransitions
-from synthorg.engine.writer import Writer
+from synthorg.engine.writer import Writer, not_the_writer
 from synthorg.routing.backlog import Strand
+from synthorg.routing.fleet import Fleet
+from synthorg.routing.limits import Limits
 from synthorg.store import tasks
 from synthorg.store.database import Database
 from synthorg.tasks.protocol import Announcement, Answer, Heartbeat, Report, Standing, Transition
@@ -42,12 +45,13 @@ class TaskEngine:
     async def __aenter__(self) -> Self:
         await self.database.open()
         try:
-            await self.memory.restore(self.database)
+            await self.memory.restore(self.database, writes=self.memory.is_writing)
         except BaseException:
             await self.database.close()
             raise
         self._writing = asyncio.create_task(self.writer.run(), name="writer")
         self.register_observer(self.reads.on_commit)
+        self.register_observer(self.maintenance.on_commit)
         return self
 
     async def __aexit__(
@@ -78,6 +82,21 @@ class TaskEngine:
         """Wake the observers for a change that needed no commit, such as a worker's leaving."""
         self._announce(Commit())
 
+    def note_foreign_commit(self) -> None:
+        """Tell the observers that another server has committed something."""
+        self._announce(Commit(missed=True))
+
+    @contextlib.asynccontextmanager
+    async def changing_role(self, *, writes: bool) -> AsyncIterator[None]:
+        """Forget all that was known, since another server has written, or is about to."""
+        await self.writer.drained()
+        async with self.writer.lock:
+            self.memory.fleet, self.memory.limits = Fleet(), Limits()
+            await self.memory.restore(self.database, writes=writes)
+            self.writer.trouble = None
+            yield
+        self.note_foreign_commit()
+
     def apply(self, mutation: Mutation[T]) -> Awaitable[T]:
         """Queue a mutation, or raise `Unavailable` if the queue is full."""
         return self.writer.enqueue(mutation)
@@ -107,6 +126,9 @@ class TaskEngine:
         return self.heartbeat(worker_id, Heartbeat())
 
     def heartbeat(self, worker_id: str, beat: Heartbeat) -> Standing:
+        # A former writer would call the leases that its successor granted revoked.
+        if not self.memory.is_writing and self.memory.settings.uses_workers:
+            raise not_the_writer()
         member = self.memory.fleet.members.get(worker_id)
         if member is not None and member.accepting != beat.accepting:
             self.stir()

@@ -30,6 +30,8 @@ class Maintenance:
         self._memory = engine.memory
         self._deploys = Deploys(engine.memory)
         self._tick = min(0.25, engine.memory.settings.queue.ack_wait_seconds / 8)
+        self._alarm = Alarm()
+        self._planned = math.inf
         self._passes: dict[Pass, Mutation[int]] = {
             "handlers": PlaceHandled(),
             "dependencies": SettleDependencies(),
@@ -75,21 +77,20 @@ class Maintenance:
         for member in self._deploys.to_apply():
             await self._apply(ApplyDeclared(member))
 
+    def on_commit(self, _commit: object) -> None:
+        if min(self._memory.due.values()) < self._planned:
+            self._alarm.ring()
+
     async def _run_passes(self) -> None:
-        alarm = Alarm()
-        planned = math.inf
-
-        def on_commit(_commit: object) -> None:
-            if min(self._memory.due.values()) < planned:
-                alarm.ring()
-
-        self._engine.register_observer(on_commit)
+        # An earlier run may have been cancelled in the middle of any of them.
+        for name in self._passes:
+            self._memory.wake(name)
         while True:
             while await self.run_due():
                 pass
-            planned = min(self._memory.due.values())
+            self._planned = min(self._memory.due.values())
             # At most a second at a time, in case the clock is set or the machine sleeps.
-            await alarm.wait(min(1.0, planned - self._memory.clock()))
+            await self._alarm.wait(min(1.0, self._planned - self._memory.clock()))
 
     async def _apply(self, mutation: Mutation[int]) -> int | None:
         try:

@@ -37,12 +37,19 @@ class Memory:
         self.fleet = Fleet()
         #: Seconds for which heartbeats could be heard. Leases and workers expire by this clock.
         self.heard = 0.0
+        #: When the writer's lease ends, by `time.monotonic`. On SQLite there is no other server.
+        self.writing_until = math.inf
         # Counting on from the time keeps generations unique across restarts without storing
         # them. If the clock jumps back and one repeats, the broker drops that message as a
         # duplicate and the reconciler sends another.
         self._generations = itertools.count(time.time_ns() // 1000)
 
-    async def restore(self, database: Database) -> None:
+    @property
+    def is_writing(self) -> bool:
+        """If not, another server is the writer, and memory here says nothing of runs or workers."""
+        return self.writing_until > time.monotonic()
+
+    async def restore(self, database: Database, *, writes: bool = True) -> None:
         """Load the committed state. Every lease starts afresh, and every pass is due."""
         counters = await database.write(changes.counters)
         handlers = await database.write(controls.handlers)
@@ -50,8 +57,8 @@ class Memory:
         paused = await database.write(controls.paused_queues)
         levels = await database.write(controls.buckets)
         revisions = await database.write(controls.revisions)
-        leased = await database.write(tasks.leased)
-        strands = await database.write(tasks.ready_strands)
+        leased = await database.write(tasks.leased) if writes else []
+        strands = await database.write(tasks.ready_strands) if writes else []
 
         self.counters = counters
         self.up_since = self.clock()

@@ -34,6 +34,9 @@ def waiting_on(memory: Memory, task: TaskRecord) -> str | None:
         return f"{'backoff' if task.status == 'retrying' else 'time'}: not before {when}"
     if task.status != "queued":
         return None
+    if not memory.is_writing:
+        # Only the writer knows of workers and limits.
+        return None
     if task.queue in memory.paused:
         return f"paused: queue {task.queue} is paused"
     if task.hold == "concurrency_key":

@@ -13,6 +13,7 @@ from synthorg.engine.dead_letters import unknown_letter
 from synthorg.engine.memory import Memory
 from synthorg.engine.observers import Commit
 from synthorg.engine.presenting import event_view, letter_view, task_view
+from synthorg.errors import Unavailable
 from synthorg.store import graph, letters, listing, tasks
 from synthorg.store.database import Database
 from synthorg.store.letters import LetterFilter
@@ -38,9 +39,13 @@ class Reads:
         self._waiters: dict[str, set[asyncio.Event]] = {}
         self._stopping = False
 
-    def on_commit(self, commit: Commit) -> None:
-        if commit.missed:
-            self._wake(list(self._waiters))
+    async def on_commit(self, commit: Commit) -> None:
+        if self._waiters and commit.missed:
+            # On a follower this is every commit, so one query stands in for one by each waiter.
+            ids, unfinished = list(self._waiters), set()
+            with contextlib.suppress(Unavailable):
+                unfinished = set(await self._database.read(listing.unfinished, ids))
+            self._wake([each for each in ids if each not in unfinished])
         elif self._waiters:
             self._wake(
                 [

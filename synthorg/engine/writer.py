@@ -26,6 +26,10 @@ _WAITING_BYTES = 256 * MIB
 _PROBE_SECONDS = 0.5
 
 
+def not_the_writer() -> Unavailable:
+    return Unavailable("this server is not the writer just now; try again", code="not_writer")
+
+
 class _Probe(Mutation[None]):
     """The smallest write that shows whether the database works."""
 
@@ -71,6 +75,8 @@ class Writer:
     def enqueue(self, mutation: Mutation[T]) -> asyncio.Future[T]:
         if self._closed:
             raise Unavailable("the server is stopping", code="stopping")
+        if not self._memory.is_writing:
+            raise not_the_writer()
         share = 1 if mutation.is_new_work else 2
         if (
             len(self._waiting) >= self._capacity * share
@@ -84,6 +90,14 @@ class Writer:
         self._size += mutation.size
         self._wake.set()
         return request.future
+
+    async def drained(self) -> None:
+        """Return once nothing is waiting or being committed."""
+        while True:
+            async with self.lock:
+                if not self._waiting:
+                    return
+            await asyncio.sleep(0)
 
     def close(self) -> None:
         """Refuse new mutations. `run` returns when those that are waiting are answered."""
@@ -114,7 +128,7 @@ class Writer:
                 await self._wake.wait()
         except TimeoutError:
             # Recovery must not wait for the next request: none may come to an unready server.
-            if not self._closed:
+            with contextlib.suppress(Unavailable):
                 self.enqueue(_Probe()).cancel()
 
     def _take(self) -> list[_Request]:

@@ -26,6 +26,7 @@ log = get_logger(__name__)
 
 _NOTICES_AT_ONCE = 200
 _CHECK_SECONDS = 5.0
+_NOT_YET = "not connected yet"
 
 
 class JetStreamQueue:
@@ -37,7 +38,7 @@ class JetStreamQueue:
         self._notices = Alarm()
         self._lost = Alarm()
         #: Why tasks cannot be published just now, or None if they can.
-        self.trouble: str | None = "not connected yet"
+        self.trouble: str | None = _NOT_YET
         self._logged: str | None = None
         engine.register_observer(self._on_commit)
         connection.on_change(lambda _connected: self._lost.ring())
@@ -61,6 +62,7 @@ class JetStreamQueue:
                     retry=retry_if_exception_type(BROKER_ERRORS), wait=wait_fixed(0.1)
                 )(self._dispatch_until_trouble)
         finally:
+            self.trouble = _NOT_YET
             await connection.unsubscribe(heartbeats)
 
     async def _dispatch_until_trouble(self) -> None:

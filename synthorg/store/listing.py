@@ -72,6 +72,10 @@ def outcomes(sql: Sql, ids: list[str]) -> list[tuple[str, Status | None, str | N
     return list(up_to_a_page(each()))
 
 
+def unfinished(sql: Sql, ids: list[str]) -> list[str]:
+    return sql.column("SELECT id AS found FROM tasks WHERE id IN ?? AND finished_at IS NULL", ids)
+
+
 def newest_in_groups(sql: Sql, wanted: TaskFilter, before: int, limit: int) -> list[int]:
     """Find tasks by status, queue and name, by merging the newest of each group that matches."""
     condition, values = where(_group_conditions(wanted))
@@ -128,17 +132,16 @@ def counts(sql: Sql) -> list[tuple[Status, str, int]]:
 
 
 def queued_since(sql: Sql) -> dict[str, float]:
-    """Return, for each queue, when the first of its queued tasks could have started."""
+    """Return, for each queue, when the first of its queued tasks became so."""
     since: dict[str, float] = {}
     for queue, name in list(
         sql.rows("SELECT queue, name FROM task_counts WHERE status = 'queued'")
     ):
-        for created_at, run_at in sql.rows(
-            "SELECT created_at, run_at FROM tasks WHERE status = 'queued' AND queue = ?"
+        for (moment,) in sql.rows(
+            "SELECT queued_at FROM tasks WHERE status = 'queued' AND queue = ?"
             " AND name = ? ORDER BY seq LIMIT 1",
             queue,
             name,
         ):
-            moment = max(created_at, run_at or 0)
             since[queue] = min(moment, since.get(queue, moment))
     return since

@@ -30,6 +30,12 @@ def _move(task: TaskRecord, status: Status, **changes: Any) -> TaskRecord:
     return replace(task, status=status, version=task.version + 1, **changes)
 
 
+def _queue(task: TaskRecord, now: float, **changes: Any) -> TaskRecord:
+    hold = task.concurrency_key and "concurrency_key"
+    since = task.queued_at if task.status == "queued" else now
+    return _move(task, "queued", hold=hold, queued_at=since, **changes)
+
+
 def place(task: TaskRecord, now: float, *, has_handler: bool = True) -> TaskRecord:
     """Put a task that is to run where it belongs: held for the first thing that it lacks."""
     hold: Hold
@@ -40,7 +46,7 @@ def place(task: TaskRecord, now: float, *, has_handler: bool = True) -> TaskReco
     elif task.run_at is not None and task.run_at > now:
         hold = "time"
     else:
-        return _move(task, "queued", hold=task.concurrency_key and "concurrency_key")
+        return _queue(task, now)
     return _move(task, "retrying" if task.status == "retrying" else "waiting", hold=hold)
 
 
@@ -71,9 +77,8 @@ def retry(task: TaskRecord, error: str, at: float) -> TaskRecord:
     return _move(task, "retrying", hold="time", error=error, run_at=at)
 
 
-def hand_back(task: TaskRecord) -> TaskRecord:
-    hold = task.concurrency_key and "concurrency_key"
-    return _move(task, "queued", hold=hold, forgiven=task.forgiven + 1)
+def hand_back(task: TaskRecord, now: float) -> TaskRecord:
+    return _queue(task, now, forgiven=task.forgiven + 1)
 
 
 def fail(task: TaskRecord, reason: str, error: str, now: float) -> TaskRecord:

@@ -58,6 +58,7 @@ class TaskRecord(Struct, frozen=True, gc=False):
     progress: str | None = None
     error: str | None = None
     reason: str | None = None
+    queued_at: float | None = None  # when it last became queued
     started_at: float | None = None
     finished_at: float | None = None
 

@@ -16,11 +16,13 @@ class Health(Struct):
 
 
 class Readiness(Struct):
-    """Each check reads `ok`, or says what is wrong."""
+    """Each check reads `ok`, or says what is wrong. `writer` is whether this server is the
+    writer; with several servers, `writer_url` says which is."""
 
     ready: bool
     writer: bool
     checks: dict[str, str]
+    writer_url: str | None = None
 
 
 @router.get("/healthz", **spec(None, Health))
@@ -31,7 +33,7 @@ async def check_health(request: Request) -> Response:
 
 @router.get("/readyz", **spec(None, Readiness, also=503))
 async def check_readiness(request: Request) -> Response:
-    """503 while the database or the broker is in trouble."""
+    """503 while the database or the broker is in trouble, or no server is the writer."""
     services = services_of(request)
     try:
         await services.engine.database.read(changes.counters)
@@ -39,5 +41,9 @@ async def check_readiness(request: Request) -> Response:
     except Unavailable as error:
         database = str(error)
     checks = {"database": database or "ok", "broker": services.broker_trouble() or "ok"}
+    if not services.has_writer:
+        checks["writer"] = "no server is the writer just now"
     ready = set(checks.values()) == {"ok"}
-    return reply(Readiness(ready, True, checks), 200 if ready else 503)
+    url = services.leadership.term.address if services.leadership else None
+    answer = Readiness(ready, services.engine.memory.is_writing, checks, url)
+    return reply(answer, 200 if ready else 503)

@@ -10,7 +10,7 @@ from psycopg.conninfo import conninfo_to_dict
 from synthorg.errors import ConfigError, StartupError, Unavailable
 from synthorg.store import migrations
 from synthorg.store.database import Operation, P, Row, T
-from synthorg.store.postgres.session import SCHEMA, Connection, Session, cause_of, connect
+from synthorg.store.postgres.session import CHANNEL, SCHEMA, Connection, Session, cause_of, connect
 
 _READERS = 3
 _MIGRATION_LOCK = int.from_bytes(b"synthorg", "big")
@@ -114,7 +114,7 @@ def _commit(sql: Connection) -> None:
     # PostgreSQL answers the COMMIT of a failed transaction by rolling back, without an error.
     if sql.raw.info.transaction_status != psycopg.pq.TransactionStatus.INTRANS:
         raise psycopg.OperationalError("the transaction was aborted")
-    sql.raw.commit()
+    sql.raw.execute(f"NOTIFY {CHANNEL}; COMMIT", prepare=False)
 
 
 @contextlib.contextmanager

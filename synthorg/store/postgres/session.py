@@ -22,6 +22,8 @@ from synthorg.store.postgres.literals import TextLoader, array, bind
 
 #: The tables have a schema of their own, so that they can share a database with an application's.
 SCHEMA = "synthorg"
+#: Followers listen here for commits, and for the lease changing hands.
+CHANNEL = "synthorg"
 
 # Without these, a server that vanishes is noticed after a quarter of an hour. The URL's own win.
 _CONNECTION_DEFAULTS = {

@@ -1,6 +1,7 @@
 import base64
 import json
 
+from synthorg.engine import overview
 from synthorg.engine.creation import CreateTasks
 from synthorg.engine.dead_letters import UNREADABLE, ForgetNotices, PurgeLetters, RecordRubbish
 from synthorg.store import letters
@@ -30,10 +31,13 @@ async def test_a_replay_has_fresh_attempts_goes_through_the_router_and_is_logged
     await rig.run(task, "failed")
     await rig.start(routing={"tier_overrides": {"job": "local"}})
     await rig.join()
+    await rig.advance(3600)
     assert await rig.replay(task, actor="an\x00a\x01") == [task]
     assert await rig.replay(task) == []
     again = await rig.task(task)
     assert (again.status, again.attempt, again.tier, again.error) == ("queued", 0, "local", None)
+    (queue,) = await overview.queues(rig.memory, rig.engine.database)
+    assert queue.oldest_age == 0
     (entry,) = (await rig.reads.replays(10, None)).items
     assert (entry.task_id, entry.actor, entry.reason) == (task, "an\x00a\x01", "max_attempts")
     assert await rig.letters() == []

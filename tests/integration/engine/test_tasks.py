@@ -1,4 +1,5 @@
 import asyncio
+import random
 
 import msgspec
 import pytest
@@ -36,6 +37,21 @@ async def test_values_come_back_exactly(rig):
     assert bytes(stored.args).decode() == bytes(stored.result).decode() == text
     assert (stored.tenant, stored.idempotency_key) == ("NULL", key)
     assert (await rig.engine.create(parse_one(msgspec.json.encode(body)))).task.id == task
+
+
+async def test_the_longest_names_and_the_most_extreme_numbers_fit_every_index(rig):
+    dice = random.Random(0)
+
+    def wide(length):
+        return "".join(chr(dice.randrange(0x20000, 0x2A000)) for _ in range(length))
+
+    fields = {key: wide(255) for key in ("tenant", "idempotency_key", "concurrency_key")}
+    fields |= {"id": "i" * 128, "name": wide(200), "queue": "q" * 64, "tokens": 10**12}
+    fields |= {"timeout": 5e-324, "backoff": 0.1 + 0.2, "concurrency_limit": 10**6}
+    await rig.join(handlers=[fields["name"]])
+    await rig.submit_all([fields, fields | {"id": "second", "idempotency_key": None}])
+    await rig.kill(fields["id"])
+    assert fields.items() <= plain(await rig.task(fields["id"])).items()
 
 
 async def test_a_nul_in_a_lookup_finds_nothing(rig):

@@ -93,6 +93,7 @@ def _tasks() -> None:
         progress=(TEXT, None),
         error=(TEXT, None),
         reason=(TEXT, None),
+        queued_at=(REAL, None),
         started_at=(REAL, None),
         finished_at=(REAL, None),
     )

@@ -1,0 +1,188 @@
+"""On a server that is not the writer: answer what the database can, and pass on the rest."""
+
+import asyncio
+import contextlib
+import re
+import ssl
+from collections.abc import AsyncIterator, Coroutine
+from typing import TYPE_CHECKING, Any
+from urllib.parse import parse_qsl, urlencode
+
+import httpx
+from starlette.requests import ClientDisconnect, Request
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from synthorg.engine.memory import Memory
+from synthorg.errors import ConfigError
+from synthorg.waking import cancel_and_wait
+from synthorg_api.problems import problem
+
+if TYPE_CHECKING:
+    from synthorg.engine.leadership import Leadership
+
+_FROM_THE_DATABASE = re.compile(
+    r"GET /(healthz|readyz|openapi\.json|static/.*)?"
+    r"|GET /api/v1/((tasks|events|dead-letters|schedules)(/.*)?|stats|me)"
+    r"|POST /api/v1/tasks/outcomes"
+)
+_SHOWS_TASKS = re.compile(r"GET /api/v1/tasks(/[^/]+)?")
+_UNEXPLAINED = b'"status":"queued","waiting_on":null'
+_EXPLANATION_PATIENCE = 0.5
+
+_FORWARDED = b"x-synthorg-forwarded"
+_OF_ONE_HOP = frozenset({b"connection", b"keep-alive", b"transfer-encoding", b"expect", b"date"})
+_TIMEOUTS = {"timeout": httpx.Timeout(None, connect=1).as_dict()}
+_RETRY_PAUSE = 0.2
+
+
+class _Exchange:
+    """A request that is passed on as it arrives. It can be tried again until its body is read."""
+
+    def __init__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        self.scope = scope
+        self.receive = receive
+        self._send = send
+        self.is_untouched = True
+        self.has_answer = False
+
+    async def body(self) -> AsyncIterator[bytes]:
+        self.is_untouched = False
+        async for chunk in Request(self.scope, self.receive).stream():
+            yield chunk
+
+    async def send(self, message: Message) -> None:
+        self.is_untouched, self.has_answer = False, True
+        await self._send(message)
+
+
+class Forwarder:
+    """ASGI middleware. The writer sees the caller's own headers, and checks them itself."""
+
+    def __init__(self, app: ASGIApp, memory: Memory, leadership: "Leadership") -> None:
+        self._app = app
+        self._memory = memory
+        self._leadership = leadership
+        trust = ssl.create_default_context()
+        if ca_file := memory.settings.ca_file:
+            try:
+                trust.load_verify_locations(ca_file)
+            except OSError as error:
+                raise ConfigError(f"ca_file: cannot load {ca_file}: {error}") from None
+        limits = httpx.Limits(max_connections=None, max_keepalive_connections=20)
+        self._transport = httpx.AsyncHTTPTransport(verify=trust, limits=limits)
+
+    async def close(self) -> None:
+        await self._transport.aclose()
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if self._memory.is_writing or scope["type"] != "http":
+            await self._app(scope, receive, send)
+        elif _SHOWS_TASKS.fullmatch(line := f"{scope['method']} {scope['path']}"):
+            await self._show_tasks(scope, receive, send)
+        elif _FROM_THE_DATABASE.fullmatch(line):
+            await self._app(scope, receive, send)
+        else:
+            with contextlib.suppress(ClientDisconnect):
+                await self._pass_on(_Exchange(scope, receive, send))
+
+    async def _show_tasks(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Why a queued task waits is known only to the writer, so ask it, if it is quick."""
+        own: list[Message] = []
+        try:
+            await self._app(scope, receive, _keeping(own))
+            address = self._address_for(scope)
+            if address and any(_UNEXPLAINED in each.get("body", b"") for each in own):
+                asked = parse_qsl(scope["query_string"].decode("latin-1"))
+                query = urlencode([pair for pair in asked if pair[0] != "wait"]).encode()
+                theirs: list[Message] = []
+                exchange = _Exchange({**scope, "query_string": query}, receive, _keeping(theirs))
+                with contextlib.suppress(httpx.TransportError, TimeoutError, ClientDisconnect):
+                    async with asyncio.timeout(_EXPLANATION_PATIENCE):
+                        await self._relay(exchange, address)
+                    own = theirs if theirs[0]["status"] == 200 else own
+        finally:
+            for message in own:
+                await send(message)
+
+    async def _pass_on(self, exchange: _Exchange) -> None:
+        """A request that finds no writer waits out a takeover."""
+        loop, leadership = asyncio.get_running_loop(), self._leadership
+        deadline = loop.time() + 1.5 * leadership.lease.seconds
+        cause = "no server is the writer just now"
+        while exchange.is_untouched and loop.time() < deadline:
+            if self._memory.is_writing:
+                await self._app(exchange.scope, exchange.receive, exchange.send)
+                return
+            if address := self._address_for(exchange.scope):
+                try:
+                    await self._while_it_writes(self._relay(exchange, address))
+                    return
+                except (httpx.TransportError, TimeoutError) as error:
+                    cause = f"the writer at {address} did not answer: {error or 'it was replaced'}"
+            elif leadership.writer_address:
+                break
+            if exchange.is_untouched:
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(self._next_role(), _RETRY_PAUSE)
+        if not exchange.has_answer:
+            # Clients repeat a request that got `no_answer` only if repeating it is harmless.
+            code = "no_writer" if exchange.is_untouched else "no_answer"
+            await problem(503, code, cause)(exchange.scope, exchange.receive, exchange.send)
+
+    def _address_for(self, scope: Scope) -> str | None:
+        # One hop at most, so that servers which disagree cannot pass a request round for ever.
+        passed_on = any(name == _FORWARDED for name, _ in scope["headers"])
+        return None if passed_on else self._leadership.writer_address
+
+    async def _next_role(self) -> None:
+        leadership, epoch = self._leadership, self._leadership.term.epoch
+        await leadership.wait_for(lambda: self._memory.is_writing or leadership.term.epoch != epoch)
+
+    async def _while_it_writes(self, relay: Coroutine[Any, Any, None]) -> None:
+        """A frozen writer never answers, so give up on it once it has been replaced."""
+        work, replaced = asyncio.create_task(relay), asyncio.create_task(self._next_role())
+        try:
+            await asyncio.wait([work, replaced], return_when=asyncio.FIRST_COMPLETED)
+            # One that resigned may still have answers on their way.
+            await asyncio.wait_for(work, _RETRY_PAUSE)
+        finally:
+            await cancel_and_wait(work, replaced)
+
+    async def _relay(self, exchange: _Exchange, address: str) -> None:
+        scope = exchange.scope
+        query = scope["query_string"]
+        target = scope["raw_path"] + (b"?" + query if query else b"")
+        names = {name for name, _ in scope["headers"]}
+        has_body = not names.isdisjoint((b"content-length", b"transfer-encoding"))
+        request = httpx.Request(
+            scope["method"],
+            address,
+            headers=[*_end_to_end(scope["headers"]), (_FORWARDED, b"1")],
+            content=exchange.body() if has_body else None,
+            extensions={**_TIMEOUTS, "target": target},
+        )
+        try:
+            response = await self._transport.handle_async_request(request)
+        except BaseException as error:
+            if not isinstance(error, httpx.ConnectError | httpx.ConnectTimeout):
+                exchange.is_untouched &= scope["method"] == "GET"
+            raise
+        async with contextlib.aclosing(response):
+            start = {"status": response.status_code, "headers": _end_to_end(response.headers.raw)}
+            await exchange.send({"type": "http.response.start", **start})
+            async for chunk in response.aiter_raw():
+                await exchange.send(
+                    {"type": "http.response.body", "body": chunk, "more_body": True}
+                )
+            await exchange.send({"type": "http.response.body"})
+
+
+def _keeping(messages: list[Message]) -> Send:
+    async def keep(message: Message) -> None:
+        messages.append(message)
+
+    return keep
+
+
+def _end_to_end(headers: list[tuple[bytes, bytes]]) -> list[tuple[bytes, bytes]]:
+    return [(name, value) for name, value in headers if name.lower() not in _OF_ONE_HOP]
