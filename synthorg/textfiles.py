@@ -16,14 +16,19 @@ _MARKS = (
 
 def read_text(path: Path, encoding: str | None = None) -> str:
     """Read a file as `decode_text` does."""
+    return decode_text(read_bytes(path), str(path), encoding)
+
+
+def read_bytes(path: Path) -> bytes:
     try:
-        data = path.read_bytes()
+        return path.read_bytes()
     except OSError as error:
         raise ConfigError(f"cannot read {path}: {error.strerror}") from None
-    return decode_text(data, str(path), encoding)
 
 
-def decode_text(data: bytes, source: str, encoding: str | None = None) -> str:
+def decode_text(
+    data: bytes, source: str, encoding: str | None = None, *, remedy: str = "save the file as UTF-8"
+) -> str:
     """Decode UTF-8, UTF-16 or UTF-32, with every line ending in a plain newline.
 
     A legacy code page is never guessed: the wrong one would change the text silently.
@@ -37,7 +42,7 @@ def decode_text(data: bytes, source: str, encoding: str | None = None) -> str:
         line = _unify_newlines(data[: error.start].decode(encoding, "replace")).count("\n") + 1
         raise ConfigError(
             f"{source}, line {line}: byte 0x{data[error.start]:02x} is not valid "
-            f"{encoding.upper()}; save the file as UTF-8"
+            f"{encoding.upper()}; {remedy}"
         ) from None
     return _unify_newlines(text.lstrip("\ufeff").removesuffix("\x1a"))
 

@@ -1,5 +1,6 @@
 """Printing for people and for programs. Users' text is never markup or a control sequence."""
 
+import json
 import os
 import re
 import sys
@@ -31,6 +32,7 @@ _COLOURS = {
 }
 # What JSON leaves unescaped, and a terminal would obey.
 _UNSAFE = re.compile("[\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]")
+_NOT_ASCII = re.compile("[^\x00-\x7e]")
 _LONGEST_CELL = 120
 _NARROWEST_LAST_COLUMN = 24
 
@@ -41,7 +43,8 @@ def console(*, stderr: bool = False) -> Console:
 
 def as_json(value: object, *, indent: int = 0) -> str:
     text = msgspec.json.format(msgspec.json.encode(value), indent=indent).decode()
-    return _UNSAFE.sub(lambda found: f"\\u{ord(found[0]):04x}", text)
+    unsafe = _UNSAFE if "utf" in sys.stdout.encoding.lower() else _NOT_ASCII
+    return unsafe.sub(lambda found: json.dumps(found[0])[1:-1], text)
 
 
 def print_json(value: object) -> None:

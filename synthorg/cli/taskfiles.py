@@ -17,11 +17,10 @@ from synthorg.client.target import Entry
 from synthorg.errors import ConfigError
 from synthorg.tasks import values
 from synthorg.tasks.names import new_id
-from synthorg.tasks.submission import Submission, parse_one
-from synthorg.textfiles import decode_text, read_text
+from synthorg.tasks.submission import parse_one
+from synthorg.textfiles import decode_text, read_bytes
 
 _DELIMITERS = ",;\t|"
-_FIELDS = frozenset(Submission.__struct_fields__)
 _QUOTED = re.compile(r'"[^"]*"')
 
 
@@ -41,10 +40,9 @@ def read_tasks(
     delimiter: str | None = None,
 ) -> list[Row]:
     """Read and check a whole file. `-` is standard input. A task's own fields beat `defaults`."""
-    if str(path) == "-":
-        source, text = "standard input", decode_text(sys.stdin.buffer.read(), "input", encoding)
-    else:
-        source, text = str(path), read_text(path, encoding)
+    source = "standard input" if str(path) == "-" else str(path)
+    data = sys.stdin.buffer.read() if str(path) == "-" else read_bytes(path)
+    text = decode_text(data, source, encoding, remedy="save it as UTF-8, or pass --encoding")
     suffix = path.suffix.lower()
     records: Iterator[tuple[str, dict[str, Any]]]
     if suffix in (".json", ".jsonl", ".ndjson") or (
@@ -125,7 +123,7 @@ def _json_fields(item: Raw, name: str | None, place: str) -> dict[str, Any]:
     if opening == b"{":
         with as_usage_errors(place):
             fields = values.decode(item, dict[str, Raw])
-        is_submission = fields.keys() & {"args", "kwargs"} and fields.keys() <= _FIELDS
+        is_submission = "args" in fields or "kwargs" in fields
         return fields if name is None or is_submission else {"kwargs": item}
     if name is None:
         raise ConfigError(
@@ -157,6 +155,7 @@ def _csv_records(
         if len(cells) < len(header) or any(cell.strip() for cell in cells[len(header) :]):
             raise ConfigError(
                 f"{place}: {len(cells)} cells, but the header on line {line} has {len(header)}"
+                + ("; remove any title above the header" if len(header) == 1 else "")
             )
         if [cell.strip() for cell in cells[: len(header)]] == header and len(header) > 1:
             raise ConfigError(f"{place}: this repeats the header on line {line}; remove it")

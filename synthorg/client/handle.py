@@ -1,5 +1,6 @@
 """A submitted task, and waiting for its result."""
 
+import logging
 import math
 import time
 from collections.abc import Callable
@@ -12,6 +13,8 @@ from synthorg.tasks.views import Task
 
 if TYPE_CHECKING:
     from synthorg.client.producer import Producer
+
+log = logging.getLogger(__name__)
 
 T_co = TypeVar("T_co", covariant=True)
 
@@ -57,7 +60,7 @@ class TaskHandle(Generic[T_co]):
 
         Raises `TaskFailed`, `TaskCancelled`, or after `timeout` seconds `TimeoutError`.
         """
-        deadline = _deadline(timeout)
+        deadline, warned = _deadline(timeout), False
         while (outcome := self._outcome) is None or outcome.status != "completed":
             left = max(0.0, deadline - time.monotonic())
             try:
@@ -68,6 +71,9 @@ class TaskHandle(Generic[T_co]):
             except Unavailable as outage:
                 if time.monotonic() >= deadline:
                     raise self._late(timeout, outage) from None
+                if not warned:
+                    log.warning("still waiting for task %s: %s", self.id, outage)
+                warned = True
                 time.sleep(min(left, OUTAGE_PAUSE))
             else:
                 if self._outcome is None and time.monotonic() >= deadline:
@@ -93,6 +99,9 @@ class TaskHandle(Generic[T_co]):
 
     def _look(self, wait: float) -> None:
         """Ask about this task, and about those submitted around it, which are wanted next."""
+        if (pause := min(wait, self._producer.next_look - time.monotonic())) > 0:
+            time.sleep(pause)
+            wait -= pause
         handles = [self, *self._producer.neighbours(self._place)]
         outcomes = self._producer.target.outcomes([handle.id for handle in handles], wait)
         found = 0
@@ -100,7 +109,7 @@ class TaskHandle(Generic[T_co]):
             if is_over(outcome):
                 handle._note(outcome)
                 found += 1
-        self._producer.resize_window(found)
+        self._producer.record_answer(len(outcomes), found)
 
     async def _await_end(self, left: float) -> RawOutcome:
         if left >= _SHORT_WAIT:

@@ -1,6 +1,7 @@
 """Submitting entries to a target, and keeping track of the handles that come of it."""
 
 import itertools
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -11,7 +12,13 @@ from synthorg.client.entries import batches, follow_aliases
 from synthorg.client.handle import TaskHandle
 from synthorg.client.per_loop import PerLoop
 from synthorg.client.target import Entry, Target
-from synthorg.client.watcher import FIRST_WINDOW, Watcher, next_window
+from synthorg.client.watcher import (
+    CAUGHT_UP_PAUSE,
+    FIRST_WINDOW,
+    Watcher,
+    has_caught_up,
+    next_window,
+)
 from synthorg.errors import RequestError
 from synthorg.tasks import names
 from synthorg.tasks.values import invalid, within
@@ -27,6 +34,8 @@ class Producer:
         self._places = itertools.count()
         self._open: WeakValueDictionary[int, TaskHandle[Any]] = WeakValueDictionary()
         self._window = FIRST_WINDOW
+        #: No blocking wait should ask again before this time.
+        self.next_look = 0.0
 
     def submit(self, entry: Entry) -> str:
         try:
@@ -76,8 +85,10 @@ class Producer:
         )
         return list(itertools.islice(filter(None, map(self._open.get, near)), window - 1))
 
-    def resize_window(self, found: int) -> None:
+    def record_answer(self, answered: int, found: int) -> None:
         self._window = next_window(found)
+        if has_caught_up(answered, found):
+            self.next_look = time.monotonic() + CAUGHT_UP_PAUSE
 
     def forget(self, place: int) -> None:
         self._open.pop(place, None)

@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import contextvars
 import itertools
+import logging
 import time
 from collections import OrderedDict
 
@@ -17,11 +18,15 @@ from synthorg.errors import Unavailable
 from synthorg.tasks.record import FINAL
 from synthorg.tasks.values import MAX_BATCH
 
+log = logging.getLogger(__name__)
+
 #: The longest wait of one request, which is under the idle limit of common proxies.
 LONGEST_WAIT = 25.0
 #: The pause between tries while the API is away.
 OUTAGE_PAUSE = 0.25
 FIRST_WINDOW = 64
+#: One who has caught up with a long run of tasks pauses, rather than ask after every commit.
+CAUGHT_UP_PAUSE = 0.025
 
 _MAX_GROUPS = 64
 _Waiter = asyncio.Future[RawOutcome]
@@ -33,7 +38,11 @@ def is_over(outcome: RawOutcome) -> bool:
 
 def next_window(found: int) -> int:
     """How many tasks to ask about, when the last answer ended `found` waits."""
-    return min(MAX_BATCH, FIRST_WINDOW + 3 * found)
+    return min(MAX_BATCH, FIRST_WINDOW + 2 * found)
+
+
+def has_caught_up(answered: int, found: int) -> bool:
+    return found > 0 and answered >= FIRST_WINDOW and found < answered
 
 
 class Watcher:
@@ -113,6 +122,8 @@ class _Group:
                     swept_to = start + MAX_BATCH - await self._ask(start, MAX_BATCH, 0)
                     swept_at = time.monotonic()
             except Unavailable as error:
+                if self.outage is None:
+                    log.warning("still waiting for results: %s", error)
                 self.outage = error
                 await asyncio.sleep(OUTAGE_PAUSE)
             except Exception as error:
@@ -128,8 +139,8 @@ class _Group:
                 for waiter in self.waiters.pop(task_id, ()):
                     if not waiter.done():
                         waiter.set_result(outcome)
-        # A target that answers without waiting must not keep the loop to itself.
-        await asyncio.sleep(0)
+        # Even without a pause, a target that answers at once must not keep the loop to itself.
+        await asyncio.sleep(CAUGHT_UP_PAUSE if has_caught_up(len(outcomes), found) else 0)
         return found
 
     def _fail(self, error: Exception) -> None:

@@ -124,6 +124,8 @@ def _readings(raw: Raw) -> Iterator[str]:
         yield _WORDS[text.lower()]
     elif len(text) < 400 and (number := _NUMBER.fullmatch(text)):
         yield (number[1] or "") + number[2]
+        if whole := re.fullmatch(r"([0-9]+)\.0+", number[2]):
+            yield (number[1] or "") + whole[1]
         if text in ("0", "1"):
             yield "true" if text == "1" else "false"
     elif text[0] in "[{":
