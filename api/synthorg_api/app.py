@@ -8,8 +8,30 @@ from importlib.metadata import version
 from fastapi import FastAPI
 
 from synthorg_api import openapi, problems
-from synthorg_api.routes import agents, dead_letters, fleet, health, runs, schedules, tasks
+from synthorg_api.dashboard import files
+from synthorg_api.monitoring.parts import end_streams, monitor
+from synthorg_api.routes import (
+    agents,
+    dead_letters,
+    events,
+    fleet,
+    health,
+    identity,
+    metrics,
+    runs,
+    schedules,
+    search,
+    tasks,
+)
 from synthorg_api.services import Services
+
+__all__ = ["create_app", "end_streams", "route_parts"]
+
+# Routes are tried in order, so the busiest come first.
+_ROUTES = (
+    *(tasks, runs, fleet, dead_letters, schedules, agents, health),
+    *(search, events, metrics, identity, files),
+)
 
 
 def create_app(services: Services) -> FastAPI:
@@ -24,12 +46,8 @@ def create_app(services: Services) -> FastAPI:
     )
     app.state.services = services
     problems.install(app)
-    # Routes are tried in order, so the busiest come first, and with no router in between.
-    app.router.routes[:0] = [
-        route
-        for module in (tasks, runs, fleet, dead_letters, schedules, agents, health)
-        for route in module.router.routes
-    ]
+    # With no router in between, which would cost every request time.
+    app.router.routes[:0] = [route for module in _ROUTES for route in module.router.routes]
     app.openapi = functools.cache(lambda: openapi.document(app))  # type: ignore[method-assign]
     return app
 
@@ -37,5 +55,5 @@ def create_app(services: Services) -> FastAPI:
 @contextlib.asynccontextmanager
 async def route_parts(services: Services) -> AsyncIterator[None]:
     """Run what the routes need beside the engine."""
-    async with agents.serve_agents(services):
+    async with monitor(services), agents.serve_agents(services):
         yield

@@ -1,0 +1,30 @@
+"""Figures over time: for Prometheus, and for the dashboard's charts."""
+
+from fastapi import Request, Response
+
+from synthorg_api.monitoring import exposition
+from synthorg_api.monitoring.history import History, Span
+from synthorg_api.monitoring.parts import monitoring_of
+from synthorg_api.routing import API, new_router, reply, spec
+from synthorg_api.services import services_of
+
+router = new_router(prefix="")
+
+_SPEC = spec("read")
+_SPEC["openapi_extra"]["responses"]["200"]["content"] = {
+    "text/plain": {"schema": {"type": "string"}}
+}
+
+
+@router.get("/metrics", **_SPEC)
+async def get_metrics(request: Request) -> Response:
+    """Prometheus's text format."""
+    services = services_of(request)
+    text = await exposition.render(services, monitoring_of(services).tallies)
+    return Response(text, media_type=exposition.MEDIA_TYPE)
+
+
+@router.get(f"{API}/stats/history", **spec("read", History))
+async def get_history(request: Request, span: Span = "5m") -> Response:
+    """Throughput, backlog and waiting time over the last `span`, or since the server started."""
+    return reply(monitoring_of(services_of(request)).recorder.history(span))

@@ -1,0 +1,145 @@
+"""Finding tasks, and cancelling or replaying all that are found."""
+
+from collections.abc import AsyncIterator
+from typing import Annotated
+
+from fastapi import Query, Request, Response
+from msgspec import Meta, Struct
+
+from synthorg.engine import searching
+from synthorg.engine.batch import unknown_task
+from synthorg.engine.bulk import CancelTasks
+from synthorg.engine.dead_letters import ReplayLetters
+from synthorg.errors import RequestError
+from synthorg.store import letters, neighbours, search
+from synthorg.tasks import names
+from synthorg.tasks.record import FINAL, STATUSES, Status
+from synthorg.tasks.summaries import GraphNode, TaskGraph, TaskSummary
+from synthorg.tasks.values import MAX_BATCH, invalid
+from synthorg.tasks.views import Page, ReplaySummary
+from synthorg_api.routes.tasks import TaskId
+from synthorg_api.routing import Cursor, Limit, Text, actor_of, new_router, read_json, reply, spec
+from synthorg_api.services import services_of
+
+router = new_router()
+
+_UNFINISHED: list[Status] = [status for status in STATUSES if status not in FINAL]
+_GRAPH_REACH = 30
+_TASKS_A_COMMIT = 200
+_ERRORS_SHOWN = 10
+
+Words = Annotated[
+    str | None,
+    Query(
+        pattern=r"^[^\x00]*$",
+        max_length=255,
+        description="Text in the id, name, idempotency key, arguments, metadata or error.",
+    ),
+]
+
+
+class TaskQuery(Struct, forbid_unknown_fields=True):
+    """The parameters of a search. An empty one matches every task."""
+
+    status: Status | None = None
+    queue: names.Key | None = None
+    name: names.Key | None = None
+    tenant: names.Key | None = None
+    parent_id: names.Key | None = None
+    q: names.Key | None = None
+
+
+class ChosenTasks(Struct, forbid_unknown_fields=True):
+    """Either `ids` or a `filter`."""
+
+    ids: Annotated[list[names.Id], Meta(max_length=MAX_BATCH)] | None = None
+    filter: TaskQuery | None = None
+
+
+class TasksToReplay(ChosenTasks, forbid_unknown_fields=True):
+    keep_steps: bool = True
+
+
+class Cancelled(Struct):
+    cancelled: int
+
+
+async def _in_parts(
+    request: Request, chosen: ChosenTasks, among: list[Status]
+) -> AsyncIterator[list[str]]:
+    services, given = services_of(request), chosen.filter
+    if chosen.ids is not None and given is None:
+        yield chosen.ids
+    elif chosen.ids is None and given is not None:
+        services.access.admit(request.scope, "admin")
+        if statuses := [status for status in among if given.status in (None, status)]:
+            query = search.Query(
+                statuses, given.queue, given.name, given.tenant, given.parent_id, given.q
+            )
+            async for part in searching.every_id(services.engine.database, query):
+                yield part
+    else:
+        raise invalid("ids", 'give either ids or a filter; "filter": {} means all tasks')
+
+
+@router.get("/search/tasks", **spec("read", Page[TaskSummary]))
+async def search_tasks(
+    request: Request,
+    q: Words = None,
+    status: Status | None = None,
+    queue: Text = None,
+    name: Text = None,
+    tenant: Text = None,
+    parent_id: Text = None,
+    limit: Limit = 100,
+    cursor: Cursor = None,
+) -> Response:
+    """One request examines at most 5,000 tasks, so a short page may still have a `next_cursor`."""
+    texts = (each or None for each in (queue, name, tenant, parent_id, q))
+    query = search.Query([status] if status else [], *texts)
+    engine = services_of(request).engine
+    return reply(await searching.page(engine.database, engine.memory, query, limit, cursor))
+
+
+@router.post("/tasks/cancel", **spec("submit", Cancelled, body=ChosenTasks))
+async def cancel_tasks(request: Request) -> Response:
+    """Cancel those of the chosen tasks that are not final. A `filter` needs the role admin."""
+    engine, cancelled = services_of(request).engine, 0
+    # Newest first, so that a task is cancelled before the loss of its dependency can fail it.
+    async for part in _in_parts(request, await read_json(request, ChosenTasks), _UNFINISHED):
+        cancelled += await engine.apply(CancelTasks(part))
+    return reply(Cancelled(cancelled))
+
+
+@router.post("/tasks/replay", **spec("admin", ReplaySummary, body=TasksToReplay))
+async def replay_tasks(request: Request) -> Response:
+    """Replay those of the chosen tasks that have a dead letter."""
+    engine, summary = services_of(request).engine, ReplaySummary()
+    chosen = await read_json(request, TasksToReplay)
+    found: list[int] = []
+    async for part in _in_parts(request, chosen, ["failed"]):
+        found += await engine.database.read(letters.find, part)
+    # Oldest first, since a task cannot be replayed before the one whose failure it shared.
+    found.sort()
+    for start in range(0, len(found), _TASKS_A_COMMIT):
+        seqs = found[start : start + _TASKS_A_COMMIT]
+        replay = ReplayLetters(seqs, actor_of(request), keep_steps=chosen.keep_steps)
+        outcomes = await engine.apply(replay)
+        errors = [str(each) for each in outcomes if isinstance(each, RequestError)]
+        summary.replayed += len(outcomes) - len(errors)
+        summary.refused += len(errors)
+        summary.errors = (summary.errors + errors)[:_ERRORS_SHOWN]
+    return reply(summary)
+
+
+@router.get("/tasks/{id}/graph", **spec("read", TaskGraph))
+async def get_task_graph(request: Request, task_id: TaskId) -> Response:
+    """The task with the nearest 30 tasks upstream of it, and the nearest 30 downstream."""
+    database = services_of(request).engine.database
+    found = await database.read(neighbours.around, task_id, _GRAPH_REACH)
+    if found is None:
+        raise unknown_task(task_id)
+    nodes = {each[0]: GraphNode(*each, []) for each in found.tasks}
+    for needed, dependant in found.edges:
+        nodes[dependant].depends_on.append(needed)
+    return reply(TaskGraph(list(nodes.values()), found.is_cut))
