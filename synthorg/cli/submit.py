@@ -18,6 +18,7 @@ from rich.progress import (
     TimeElapsedColumn,
 )
 
+from synthorg import tracing
 from synthorg.cli import output
 from synthorg.cli.arguments import as_usage_errors, typed_arguments
 from synthorg.cli.options import ApiUrl, Json, TaskFlags, connect
@@ -113,12 +114,13 @@ def submit(
 
     if name is None:
         raise ConfigError("give a handler's name, as in `task submit add 1 2`, or --file")
-    with as_usage_errors():
-        arguments = typed_arguments(args, kwargs)
-        entry = Template(name, options).fill(arguments, through_app=False, id_from_key=False)
-        parse_one(entry.body)
     client = connect(api_url)
-    task_id = client._producer.submit(entry)
+    with tracing.submitting(name):
+        with as_usage_errors():
+            arguments = typed_arguments(args, kwargs)
+            entry = Template(name, options).fill(arguments, through_app=False, id_from_key=False)
+            parse_one(entry.body)
+        task_id = client._producer.submit(entry)
     if wait:
         output.note(f"Submitted {task_id}.")
         return _report(_follow(client, task_id, deadline), json)

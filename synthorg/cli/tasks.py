@@ -1,7 +1,7 @@
 """`synthorg task`."""
 
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, Literal
 
 from cyclopts import App
@@ -11,7 +11,8 @@ from synthorg.cli.options import ApiUrl, Json, Limit, Priority, Yes, connect
 from synthorg.cli.submit import submit
 from synthorg.client import Client
 from synthorg.errors import ConfigError, Conflict, NotFound
-from synthorg.tasks.record import FINAL, STATUSES, Status
+from synthorg.tasks.record import FINAL, Status
+from synthorg.tasks.summaries import TaskSummary
 from synthorg.tasks.views import Event, Page, Task
 
 app = App(name="task")
@@ -85,7 +86,9 @@ def _progress(task: Task) -> str | None:
     return " ".join(filter(None, parts)) or None
 
 
-def _gist(task: Task) -> str | None:
+def _gist(task: Task | TaskSummary) -> str | None:
+    if isinstance(task, TaskSummary):
+        return task.error or task.waiting_on or task.arguments
     if task.status == "completed":
         return output.as_json(task.result)
     if task.status == "failed" and task.error:
@@ -101,6 +104,7 @@ def list_tasks(
     name: str | None = None,
     tenant: str | None = None,
     parent_id: str | None = None,
+    search: str | None = None,
     limit: Limit = 30,
     json: Json = False,
     api_url: ApiUrl = None,
@@ -119,12 +123,16 @@ def list_tasks(
         Only this tenant's tasks.
     parent_id
         Only the children of this task.
+    search
+        Only tasks with this text in their id, name, key, arguments, metadata or error.
     """
     filters = {"status": status, "queue": queue, "name": name, "tenant": tenant}
-    page = output.collect(connect(api_url).tasks, limit, parent_id=parent_id, **filters)
+    client = connect(api_url)
+    fetch: Any = partial(client.search, q=search) if search else client.tasks
+    page: Page[Task | TaskSummary] = output.collect(fetch, limit, parent_id=parent_id, **filters)
     if json:
         return output.print_json(page)
-    filtered = parent_id or any(filters.values())
+    filtered = search or parent_id or any(filters.values())
     output.print_table(
         ("id", "name", "status", "created", "detail"),
         (
@@ -209,6 +217,23 @@ def steps(task_id: str, /, *, json: Json = False, api_url: ApiUrl = None) -> Non
     return output.print_table(("step", "result"), rows, empty="This task has stored no steps.")
 
 
+@app.command(sort_key=4)
+def graph(task_id: str, /, *, json: Json = False, api_url: ApiUrl = None) -> None:
+    """Show the nearest tasks that a task depends on, and that depend on it.
+
+    Parameters
+    ----------
+    task_id
+        The task's id.
+    """
+    found = connect(api_url).graph(task_id)
+    if json:
+        return output.print_json(found)
+    rows = ((t.id, t.name, output.coloured(t.status), " ".join(t.depends_on)) for t in found.tasks)
+    output.print_table(("id", "name", "status", "depends on"), rows, empty="No tasks.")
+    return output.note("There are more beyond these.") if found.truncated else None
+
+
 @app.command(sort_key=5)
 def update(
     task_id: str,
@@ -254,6 +279,7 @@ def cancel(
     queue: str | None = None,
     name: str | None = None,
     tenant: str | None = None,
+    search: str | None = None,
     yes: Yes = False,
     api_url: ApiUrl = None,
 ) -> int:
@@ -273,33 +299,18 @@ def cancel(
         Those of this handler.
     tenant
         Those of this tenant.
+    search
+        Those with this text in their id, name, key, arguments, metadata or error.
     """
-    filters = {"queue": queue, "name": name, "tenant": tenant}
-    if bool(task_ids) == bool(all or status or any(filters.values())):
+    given = {"status": status, "queue": queue, "name": name, "tenant": tenant, "q": search}
+    filters: Any = {key: value for key, value in given.items() if value is not None}
+    if bool(task_ids) == bool(all or filters):
         raise ConfigError("give either task ids, or --all or a filter such as --queue")
     client = connect(api_url)
     if task_ids:
         return _each(task_ids, client.cancel, "Cancelled")
-    statuses = [status] if status else [each for each in STATUSES if each not in FINAL]
-
-    def only_ids(**query: Any) -> Page[str]:
-        page = client.tasks(**query)
-        return Page([task.id for task in page.items], page.next_cursor)
-
-    pages = (output.collect(only_ids, None, status=each, **filters) for each in statuses)
-    ids = dict.fromkeys(task_id for page in pages for task_id in page.items)
-    if ids:
-        output.confirm(f"Cancel {output.count(len(ids), 'task')}?", yes)
-
-    def cancel_if_open(task_id: str) -> bool:
-        try:
-            return client.cancel(task_id).status == "cancelled"
-        except (Conflict, NotFound):
-            return False
-
-    # Side by side, so that the server commits many at once.
-    with ThreadPoolExecutor(16) as pool:
-        output.say(f"Cancelled {output.count(sum(pool.map(cancel_if_open, ids)), 'task')}.")
+    output.confirm(f"Cancel every unfinished task{' that matches' if filters else ''}?", yes)
+    output.say(f"Cancelled {output.count(client.cancel_many(filter=filters), 'task')}.")
     return 0
 
 

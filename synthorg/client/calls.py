@@ -9,6 +9,7 @@ from urllib.parse import quote, urlencode
 import msgspec
 from msgspec import Struct
 
+from synthorg import tracing
 from synthorg.client.target import Entry, RawOutcome
 from synthorg.errors import (
     Conflict,
@@ -25,6 +26,7 @@ from synthorg.tasks import protocol, views
 from synthorg.tasks.record import Status
 from synthorg.tasks.schedules import Schedule, ScheduleSpec
 from synthorg.tasks.submission import Priority
+from synthorg.tasks.summaries import TaskGraph, TaskSummary
 from synthorg.tasks.values import MAX_REQUEST_BYTES, invalid
 from synthorg.tasks.views import DeadLetter, Page, Task
 
@@ -125,7 +127,8 @@ class _Ids(Struct):
 
 def submit_batch(entries: Sequence[Entry]) -> Call[list[str]]:
     body = b'{"tasks":[%b]}' % b",".join([entry.body for entry in entries])
-    return Call("POST", "/tasks/batch", lambda data: reader(_Ids)(data).ids, body)
+    trace = tuple((key.encode(), text.encode()) for key, text in (tracing.carrier() or {}).items())
+    return Call("POST", "/tasks/batch", lambda data: reader(_Ids)(data).ids, body, headers=trace)
 
 
 def outcomes(ids: Sequence[str], wait: float) -> Call[list[RawOutcome]]:
@@ -177,6 +180,38 @@ def update(task_id: str, **changes: Unpack[OptionChanges]) -> Call[Task]:
 def cancel(task_id: str) -> Call[Task]:
     """Cancel a task, and return it."""
     return Call("POST", f"/tasks/{_part(task_id)}/cancel", reader(Task))
+
+
+class TaskQuery(TypedDict, total=False):
+    status: Status | None
+    queue: str | None
+    name: str | None
+    tenant: str | None
+    parent_id: str | None
+    q: str | None
+
+
+def search(
+    *, limit: int | None = None, cursor: str | None = None, **query: Unpack[TaskQuery]
+) -> Call[Page[TaskSummary]]:
+    """Find tasks with the text `q` in their id, input or error. A page may come short."""
+    path = _query("/search/tasks", **query, limit=limit, cursor=cursor)
+    return Call("GET", path, reader(Page[TaskSummary]))
+
+
+class _Cancelled(Struct):
+    cancelled: int
+
+
+def cancel_many(ids: Sequence[str] | None = None, *, filter: TaskQuery | None = None) -> Call[int]:
+    """Cancel the unfinished tasks with these ids, or all that match a filter, and count them."""
+    body, read = _json(_selection(ids, filter)), reader(_Cancelled)
+    return Call("POST", "/tasks/cancel", lambda b: read(b).cancelled, body, _BULK_TIMEOUT, False)
+
+
+def graph(task_id: str) -> Call[TaskGraph]:
+    """Return a task with the nearest tasks that it depends on, and that depend on it."""
+    return Call("GET", f"/tasks/{_part(task_id)}/graph", reader(TaskGraph))
 
 
 def delete(task_id: str) -> Call[None]:
@@ -244,7 +279,7 @@ def replay(letter_id: str, *, keep_steps: bool = True, actor: str | None = None)
     return Call("POST", path, reader(Task), repeatable=False, headers=_actor(actor))
 
 
-def _selection(ids: Sequence[str] | None, filter: BulkFilter | None) -> dict[str, object]:
+def _selection(ids: Sequence[str] | None, filter: Mapping[str, object] | None) -> dict[str, object]:
     if (ids is None) == (filter is None):
         raise invalid("ids", "give either ids or a filter; the filter {} means all")
     if filter is None:

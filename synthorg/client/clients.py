@@ -11,6 +11,7 @@ from typing import Any, Concatenate, ParamSpec, Self, TypeVar, Unpack
 
 import msgspec
 
+from synthorg import tracing
 from synthorg.client import calls
 from synthorg.client.calls import Call
 from synthorg.client.entries import TaskOptions, Template, from_mapping
@@ -106,7 +107,8 @@ class Client(_Base):
         **options: Unpack[TaskOptions],
     ) -> TaskHandle[Any]:
         """Submit a task. When this returns, it is on the server's disk."""
-        task_id = self._producer.submit(Template(name, options).entry(args, kwargs))
+        with tracing.submitting(name):
+            task_id = self._producer.submit(Template(name, options).entry(args, kwargs))
         return self._producer.handle(task_id, _plain)
 
     def submit_many(self, tasks: Iterable[Mapping[str, Any]]) -> list[TaskHandle[Any]]:
@@ -114,7 +116,8 @@ class Client(_Base):
 
         They are accepted all or none if they fit one request: 5,000 tasks and 31 MiB.
         """
-        return self._handles(self._producer.submit_many(encode_each(tasks, from_mapping)))
+        with tracing.submitting("tasks"):
+            return self._handles(self._producer.submit_many(encode_each(tasks, from_mapping)))
 
     def request(
         self,
@@ -163,6 +166,9 @@ class Client(_Base):
     tasks = _blocking(calls.tasks)
     update = _blocking(calls.update)
     cancel = _blocking(calls.cancel)
+    cancel_many = _blocking(calls.cancel_many)
+    search = _blocking(calls.search)
+    graph = _blocking(calls.graph)
     delete = _blocking(calls.delete)
     events = _blocking(calls.events)
     steps = _blocking(calls.steps)
@@ -200,12 +206,16 @@ class AsyncClient(_Base):
         **options: Unpack[TaskOptions],
     ) -> TaskHandle[Any]:
         """Submit a task. Concurrent calls share requests, and a bad one fails alone."""
-        task_id = await self._producer.asubmit(Template(name, options).entry(args, kwargs))
+        with tracing.submitting(name):
+            task_id = await self._producer.asubmit(Template(name, options).entry(args, kwargs))
         return self._producer.handle(task_id, _plain)
 
     async def submit_many(self, tasks: Iterable[Mapping[str, Any]]) -> list[TaskHandle[Any]]:
         """Like `Client.submit_many`."""
-        return self._handles(await self._producer.asubmit_many(encode_each(tasks, from_mapping)))
+        with tracing.submitting("tasks"):
+            return self._handles(
+                await self._producer.asubmit_many(encode_each(tasks, from_mapping))
+            )
 
     async def request(
         self,
@@ -235,6 +245,9 @@ class AsyncClient(_Base):
     tasks = _awaited(calls.tasks)
     update = _awaited(calls.update)
     cancel = _awaited(calls.cancel)
+    cancel_many = _awaited(calls.cancel_many)
+    search = _awaited(calls.search)
+    graph = _awaited(calls.graph)
     delete = _awaited(calls.delete)
     events = _awaited(calls.events)
     steps = _awaited(calls.steps)

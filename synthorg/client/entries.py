@@ -1,7 +1,6 @@
 """From a name, options and arguments to the JSON of a submission."""
 
 import hashlib
-import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime, timedelta
 from typing import Any, Protocol, TypedDict
@@ -9,6 +8,7 @@ from typing import Any, Protocol, TypedDict
 import msgspec
 from msgspec import Raw
 
+from synthorg import tracing
 from synthorg.client.target import Entry
 from synthorg.execution.context import running
 from synthorg.execution.values import encode_arguments, encode_value
@@ -84,14 +84,11 @@ class Template:
         content = b'%b,"args":%b,"kwargs":%b' % (self._fields, *arguments)
         task_id, key = self._id, self.options.get("idempotency_key")
         if through_app and (parent := running.get()) is not None:
-            trace = parent.trace
             if "parent_id" not in self.options:
                 content += b',"parent_id":%b' % msgspec.json.encode(parent.id)
             if task_id is None and key is None:
                 task_id = parent.child_id(b"{%b}" % content)
-        else:
-            trace = _current_trace()
-        if trace and "trace" not in self.options:
+        if (trace := tracing.carrier()) and "trace" not in self.options:
             content += b',"trace":%b' % msgspec.json.encode(trace)
         if task_id is None and key is not None and id_from_key:
             scoped = msgspec.json.encode((self.options.get("tenant"), key))
@@ -142,16 +139,3 @@ def _ids(needs: object) -> list[object]:
     if isinstance(needs, str) or not isinstance(needs, Iterable):
         raise values.invalid("depends_on", "expected a list of handles or ids")
     return [getattr(needed, "id", needed) for needed in needs]
-
-
-def _current_trace() -> dict[str, str] | None:
-    # A program that has not imported OpenTelemetry has no span.
-    tracing = sys.modules.get("opentelemetry.trace")
-    current_span = getattr(tracing, "get_current_span", None)
-    if current_span is None or not current_span().get_span_context().is_valid:
-        return None
-    from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
-
-    carrier: dict[str, str] = {}
-    TraceContextTextMapPropagator().inject(carrier)
-    return {key: text for key, text in carrier.items() if len(text) <= 512}

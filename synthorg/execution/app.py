@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, ParamSpec, Protocol, TypeVar, Unpack, ove
 
 import msgspec
 
+from synthorg import tracing
 from synthorg.client.clients import AsyncClient, Client
 from synthorg.client.entries import TaskOptions, Template
 from synthorg.client.handle import TaskHandle
@@ -215,15 +216,19 @@ class App(AppMessaging):
     def submit_all(self, tasks: Iterable[Prepared[T]]) -> list[TaskHandle[T]]:
         """Submit prepared tasks and all that they come `after`: in one batch, if they fit."""
         listed, producer = graph.checked(tasks), self._producer
-        entries = graph.encode_graph(listed, self._entry)
-        ids = dict(zip(entries, producer.submit_many(list(entries.values())), strict=True))
+        with tracing.submitting("tasks"):
+            entries = graph.encode_graph(listed, self._entry)
+            ids = dict(zip(entries, producer.submit_many(list(entries.values())), strict=True))
         return [producer.handle(ids[task], task._rebuild) for task in listed]
 
     async def asubmit_all(self, tasks: Iterable[Prepared[T]]) -> list[TaskHandle[T]]:
         """Like `submit_all`."""
         listed, producer = graph.checked(tasks), self._producer
-        entries = graph.encode_graph(listed, self._entry)
-        ids = dict(zip(entries, await producer.asubmit_many(list(entries.values())), strict=True))
+        with tracing.submitting("tasks"):
+            entries = graph.encode_graph(listed, self._entry)
+            ids = dict(
+                zip(entries, await producer.asubmit_many(list(entries.values())), strict=True)
+            )
         return [producer.handle(ids[task], task._rebuild) for task in listed]
 
     def chain(self, *tasks: Prepared[Any]) -> TaskHandle[Any]:

@@ -13,6 +13,7 @@ from typing import Any, ParamSpec, Protocol, TypeVar, overload
 import msgspec
 from msgspec import Raw
 
+from synthorg import tracing
 from synthorg.errors import InvalidRequest, PermanentError, SynthOrgError, TooLarge
 from synthorg.execution.values import decode_returned, encode_value
 from synthorg.tasks import names
@@ -166,7 +167,8 @@ class TaskContext:
             self._begun.add(name)
         token = _in_step.set(name)
         try:
-            yield
+            with tracing.span("reuse step" if name in self._stored else "step", name):
+                yield
         except BaseException:
             # A handler may catch a step's error and try the step again.
             self._begun.discard(name)

@@ -10,7 +10,9 @@ from collections.abc import Awaitable, Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 from msgspec import Raw
+from msgspec.structs import replace
 
+from synthorg import tracing
 from synthorg.errors import InvalidRequest, TooLarge
 from synthorg.execution import outcomes
 from synthorg.execution.context import Recorder, TaskContext, running
@@ -107,6 +109,30 @@ class Executor:
 
     async def execute(self, run: Run) -> Outcome:
         """Await this in a task of its own. Whatever the handler does, it does not raise."""
+        given = run.given
+        if given.trace is None and not tracing.is_recording():
+            return await self._conclude(run)
+        tracing.share_provider()
+        action = "isolate" if self._isolates(given) else "run"
+        with tracing.continue_trace(
+            f"{action} {given.name}", given.trace, _attributes(run)
+        ) as span:
+            # An isolated process continues from this span.
+            run.given = replace(given, trace=dict(tracing.carrier() or {}) or None)
+            outcome = await self._conclude(run)
+            if span is not None and isinstance(outcome, Failed):
+                error = outcome.error
+                tracing.mark_failed(span, error.type, error.message, error.traceback)
+            elif span is not None and run.stop_reason is not None:
+                span.set_attribute("synthorg.stopped", run.stop_reason)
+            return outcome
+
+    def _isolates(self, given: Assignment) -> bool:
+        handler = self._app.handlers.get(given.name)
+        wanted = given.isolate or (handler is not None and handler.isolation == "process")
+        return wanted and self._isolate is not None
+
+    async def _conclude(self, run: Run) -> Outcome:
         try:
             outcome = await self._execute(run)
         except BaseException as error:
@@ -122,10 +148,11 @@ class Executor:
         handler = self._app.handlers.get(given.name)
         if handler is None:
             return Failed(ErrorInfo("UnknownHandler", f"the app has no handler {given.name!r}"))
-        if self._isolate is not None and (given.isolate or handler.isolation == "process"):
+        if self._isolate is not None and self._isolates(given):
             return await self._isolate(run)
         running.set(run.context)
-        log_context.set({"task_id": run.id, "attempt": given.attempt})
+        trace = {"trace_id": given.trace["traceparent"][3:35]} if given.trace else {}
+        log_context.set({"task_id": run.id, "attempt": given.attempt, **trace})
         try:
             args, kwargs = handler.decode_arguments(given.args, given.kwargs)
         except InvalidRequest as error:
@@ -139,6 +166,18 @@ class Executor:
         value = await handler.function(*args, **kwargs)
         run.end()
         return _completed(run, value)
+
+
+def _attributes(run: Run) -> dict[str, str | int | float]:
+    given = run.given
+    return {
+        "messaging.system": "synthorg",
+        "messaging.message.id": run.id,
+        "messaging.destination.name": given.queue,
+        "synthorg.tier": given.tier,
+        "synthorg.attempt": given.attempt,
+        "synthorg.age_seconds": max(0.0, time.time() - given.created_at),
+    }
 
 
 def cancel_this_task() -> Callable[[], object] | None:

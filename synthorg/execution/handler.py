@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, Unpack
 from msgspec import Raw
 from typing_extensions import ParamSpec, TypeVar
 
+from synthorg import tracing
 from synthorg.client.entries import TaskOptions, Template
 from synthorg.client.handle import TaskHandle
 from synthorg.client.producer import encode_each
@@ -48,12 +49,14 @@ class Submitter(Generic[P, T]):
     def submit(self, /, *args: P.args, **kwargs: P.kwargs) -> TaskHandle[T]:
         """Submit a task. When this returns, it is on the server's disk or in the app's spool."""
         producer = self._app._producer
-        return producer.handle(producer.submit(self._entry(args, kwargs)), self._rebuild)
+        with tracing.submitting(self._template.name):
+            return producer.handle(producer.submit(self._entry(args, kwargs)), self._rebuild)
 
     async def asubmit(self, /, *args: P.args, **kwargs: P.kwargs) -> TaskHandle[T]:
         """Like `submit`. Concurrent calls share requests, and a bad one fails alone."""
         producer = self._app._producer
-        return producer.handle(await producer.asubmit(self._entry(args, kwargs)), self._rebuild)
+        with tracing.submitting(self._template.name):
+            return producer.handle(await producer.asubmit(self._entry(args, kwargs)), self._rebuild)
 
     def submit_many(self, arguments: Iterable[Arguments]) -> list[TaskHandle[T]]:
         """Submit a task for each tuple of positional arguments or mapping of named ones.
@@ -61,13 +64,15 @@ class Submitter(Generic[P, T]):
         They are accepted all or none if they fit one request: 5,000 tasks and 31 MiB.
         """
         producer = self._app._producer
-        ids = producer.submit_many(encode_each(arguments, self._entry_of))
+        with tracing.submitting(self._template.name):
+            ids = producer.submit_many(encode_each(arguments, self._entry_of))
         return [producer.handle(task_id, self._rebuild) for task_id in ids]
 
     async def asubmit_many(self, arguments: Iterable[Arguments]) -> list[TaskHandle[T]]:
         """Like `submit_many`."""
         producer = self._app._producer
-        ids = await producer.asubmit_many(encode_each(arguments, self._entry_of))
+        with tracing.submitting(self._template.name):
+            ids = await producer.asubmit_many(encode_each(arguments, self._entry_of))
         return [producer.handle(task_id, self._rebuild) for task_id in ids]
 
     def prepare(self, /, *args: P.args, **kwargs: P.kwargs) -> Prepared[T]:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from msgspec import Struct
 from msgspec.structs import replace
 
+from synthorg import tracing
 from synthorg.logs import configure_logging
 
 if TYPE_CHECKING:
@@ -44,4 +45,5 @@ class Launch(Struct, frozen=True):
         }:
             settings = replace(self, flags=self.flags | own).load_settings()
         app.configure(settings)
+        tracing.prepare("synthorg-worker")
         return app, settings
