@@ -124,7 +124,8 @@ class TaskStream:
             reply = await self._connection.client.request(subject, body, _TIMEOUT, headers=headers)
         except nats.errors.NoRespondersError:
             raise Unavailable(
-                "JetStream does not answer; is it enabled on the broker (nats-server -js)?"
+                "JetStream does not answer: its cluster is electing a leader, or it is not "
+                "enabled on the broker (nats-server -js)"
             ) from None
         if error := msgspec.json.decode(reply.data).get("error"):
             raise BrokerRefusal(error)
