@@ -12,8 +12,8 @@ from signal import SIGCONT, SIGKILL, SIGSTOP, SIGTERM
 
 import psutil
 
-from tests.chaos.rig import send
-from tests.support.system import FINAL
+from tests.chaos.rig import APP, send
+from tests.support.system import FINAL, alive
 from tests.support.waiting import until
 
 #: For each name: its function, its target, and whether it is for a cluster, one server or both.
@@ -77,22 +77,27 @@ def _frozen(processes):
         send(processes, SIGCONT)
 
 
-def _descendants(command, marker):
-    """Wait for the descendants that have this in their command line."""
-
-    def find():
-        found = []
-        for process in command.family():
-            with contextlib.suppress(psutil.NoSuchProcess):
-                if marker in " ".join(process.cmdline()):
-                    found.append(process)
-        return sorted(found, key=lambda process: process.pid)
-
-    return until(find, 120, f"a {marker} under {command.log_path.stem}")
+def _children(command, marker):
+    """Return the children that have this in their command line, as of now."""
+    try:
+        children = psutil.Process(command.pid).children()
+        found = [each for each in children if marker in " ".join(each.cmdline())]
+    except psutil.NoSuchProcess:
+        return []
+    return sorted(found, key=lambda process: process.pid)
 
 
 def _worker_processes(worker):
-    return _descendants(worker, "synthorg_workers.process")
+    return until(lambda: _children(worker, "synthorg_workers.process"), 120)
+
+
+def _restart_worker(fault, rig, number):
+    rig.end(worker := _some_worker(fault, rig), number)
+    # A supervisor rightly gives up if its first process dies before the app has loaded.
+    loaded = f"running {APP}"
+    before = worker.log.count(loaded)
+    worker.start()
+    until(lambda: worker.log.count(loaded) > before, 120)
 
 
 def _some_worker(fault, rig):
@@ -124,14 +129,12 @@ def freeze_process(fault, rig, producer):
 
 @_fault("workers")
 def kill_supervisor(fault, rig, producer):
-    rig.end(worker := _some_worker(fault, rig), SIGKILL)
-    worker.start()
+    _restart_worker(fault, rig, SIGKILL)
 
 
 @_fault("workers")
 def stop_supervisor(fault, rig, producer):
-    rig.end(worker := _some_worker(fault, rig), SIGTERM)
-    worker.start()
+    _restart_worker(fault, rig, SIGTERM)
 
 
 @_fault("workers")
@@ -212,10 +215,14 @@ def kill_standby(fault, rig, producer):
 
 
 def _embedded_broker(rig):
-    """Wait until the server has its broker, which would stop it from starting by dying."""
-    server = rig.servers[0]
-    rig.call("GET", "/stats")
-    return _descendants(server, "nats-server")
+    """Find the broker of a server that is up. One that is starting would rightly give up."""
+
+    def find():
+        found = _children(rig.servers[0], "nats-server")
+        rig.call("GET", "/stats")
+        return [process for process in found if alive(process.pid)]
+
+    return until(find, 180)
 
 
 @_fault("brokers", cluster=False)
@@ -234,7 +241,7 @@ def wipe_broker(fault, rig, producer):
     with _frozen(broker := _embedded_broker(rig)):
         # So that there is always a message to lose.
         producer.submit([producer.extra("work") for _ in range(5)])
-        if all(process.is_running() for process in broker):
+        if alive(broker[0].pid):
             shutil.rmtree(rig.servers[0].data_dir / "nats", ignore_errors=True)
         send(broker, SIGKILL)
 

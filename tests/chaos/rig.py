@@ -1,5 +1,6 @@
 """The processes under test: one server with its own broker, or a cluster."""
 
+import asyncio
 import contextlib
 import os
 import signal
@@ -10,10 +11,14 @@ from pathlib import Path
 import httpx
 import psutil
 
+from synthorg.broker.connection import BROKER_ERRORS
 from tests.chaos.workload import ROUTING
-from tests.support.broker import NatsServer, free_port
+from tests.support.cluster import ask_jetstream, nats_cluster
+from tests.support.postgres import PostgresServer, execute
 from tests.support.system import System, alive
 from tests.support.waiting import until
+
+APP = "tests.chaos.handlers:app"
 
 _HERE = Path(__file__).parent
 # The code beside this file is under test, also in a copy of the tree that is not the installed one.
@@ -47,7 +52,7 @@ class Rig:
                     self.system.worker(
                         self.servers[0],
                         *flags,
-                        app="tests.chaos.handlers:app",
+                        app=APP,
                         workers=processes,
                         url=",".join(urls := urls[::-1]),
                         wait=False,
@@ -153,21 +158,9 @@ class ClusterRig(Rig):
     """Two servers, three NATS nodes and PostgreSQL."""
 
     def _start_servers(self):
-        from tests.support.postgres import PostgresServer
-
         self.database = self._stack.enter_context(PostgresServer())
         self._database_url = self.database.new_database()
-        ports = [free_port() for _ in range(3)]
-        routes = ", ".join(f'"nats://127.0.0.1:{port}"' for port in ports)
-        self.nodes, self._monitors = {}, []
-        for number, port in enumerate(ports):
-            name, monitor = f"nats-{number}", f"127.0.0.1:{free_port()}"
-            config = (
-                f'server_name: {name}\nhttp: "{monitor}"\n'
-                f'cluster {{ name: chaos, listen: "127.0.0.1:{port}", routes: [{routes}] }}'
-            )
-            self.nodes[name] = self._stack.enter_context(NatsServer(self.folder / name, config))
-            self._monitors.append(f"http://{monitor}")
+        self.nodes = self._stack.enter_context(nats_cluster(self.folder))
         for _ in range(2):
             self._add_server(
                 "--database-url",
@@ -187,23 +180,17 @@ class ClusterRig(Rig):
         return until(find, 120, "a writer")
 
     def stream_leader(self):
-        def find():
-            for monitor in self._monitors:
-                with contextlib.suppress(httpx.TransportError):
-                    about = self.servers[0].http.get(f"{monitor}/jsz?streams=true", timeout=2)
-                    for account in about.json().get("account_details", ()):
-                        for stream in account.get("stream_detail", ()):
-                            leader = stream.get("cluster", {}).get("leader")
-                            if stream["name"] == "SYNTHORG_TASKS" and leader:
-                                return self.nodes[leader]
-            time.sleep(0.2)
-            return None
+        async def ask():
+            # No node is down or frozen just now, since faults with one target follow each other.
+            url = next(iter(self.nodes.values())).url
+            with contextlib.suppress(*BROKER_ERRORS):
+                async with asyncio.timeout(2):
+                    about = await ask_jetstream(url, "STREAM.INFO.SYNTHORG_TASKS")
+                    return self.nodes.get(about.get("cluster", {}).get("leader"))
 
-        return until(find, 120, "a leader of the stream")
+        return until(lambda: asyncio.run(ask()), 120, "a leader of the stream")
 
     def query(self, statement):
-        from tests.support.postgres import execute
-
         return execute(self._database_url, statement)
 
 

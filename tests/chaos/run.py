@@ -9,6 +9,7 @@ from tests.chaos import faults
 from tests.chaos.evidence import gather
 from tests.chaos.producer import Producer
 from tests.chaos.rig import ClusterRig, Rig
+from tests.support.waiting import until
 
 _LONGEST_BACKLOG = 2000
 #: How far the load may get ahead of the faults that have begun, counted in faults.
@@ -110,9 +111,9 @@ def _settle(rig, producer):
     # A worker that announces itself brings back the schedule that its app declares.
     producer.stop_schedules()
     # Dependants are revived by a pass that follows the replay, and leave no mark until then.
-    while rig.query("SELECT 1 FROM dependencies WHERE due = 1 LIMIT 1") or producer.unfinished():
-        _wait_for_backlog(producer, 0, rig.options.patience)
-        time.sleep(0.05)
+    due = "SELECT 1 FROM dependencies WHERE due = 1 LIMIT 1"
+    until(lambda: not rig.query(due), rig.options.patience, "dependants to be revived")
+    _wait_for_backlog(producer, 0, rig.options.patience)
 
 
 def _wait_for_backlog(producer, most, patience):
