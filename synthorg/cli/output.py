@@ -34,7 +34,7 @@ _COLOURS = {
 _UNSAFE = re.compile("[\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]")
 _NOT_ASCII = re.compile("[^\x00-\x7e]")
 _LONGEST_CELL = 120
-_NARROWEST_LAST_COLUMN = 24
+_NARROWEST_LAST_COLUMN = 12
 
 
 def console(*, stderr: bool = False) -> Console:

@@ -39,6 +39,7 @@ from synthorg.tasks.record import FINAL
 from synthorg.tasks.submission import parse_one
 from synthorg.tasks.views import Task
 
+_BAR_COLUMNS = 38
 _Option = Parameter(group="Task options")
 _FileOption = Parameter(group="Files")
 
@@ -173,7 +174,8 @@ def _follow(client: Client, task_id: str, deadline: float | None) -> Task:
                 if task.status in FINAL:
                     return task
                 news, fraction = _news(task), task.progress.fraction if task.progress else None
-            progress.update(bar, description=printable(output.shorten(news, 100)))
+            room = max(20, progress.console.width - _BAR_COLUMNS)
+            progress.update(bar, description=output.shorten(printable(news), room))
             if fraction is not None:
                 progress.update(bar, total=1, completed=min(fraction, 0.999))
             if progress.disable and news != told:

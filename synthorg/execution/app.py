@@ -97,9 +97,10 @@ class App(AppMessaging):
         """Use these settings from now on, as they are. A worker passes its own."""
         self._settings = settings
         self._remote = self._new_remote()
-        if self._spooled is not None:
-            self._spooled.stop()
-        self._own_producer = self._spooled = None
+        spooled, self._spooled, self._own_producer = self._spooled, None, None
+        if spooled is not None:
+            spooled.stop()
+            self.flush_spool(0)  # starts a drainer with the new settings
 
     def redirect(self, target: Target | None) -> None:
         """Send submissions to `target` instead of the API, until this is called with None.

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextvars import Context
 from typing import TYPE_CHECKING, Any
 
+from synthorg import tracing
 from synthorg.errors import RequestError, SynthOrgError, Unavailable
 from synthorg.messaging.agents import asking, wire
 from synthorg.messaging.agents.models import AgentReply
@@ -56,6 +57,7 @@ class Line:
     ) -> AgentReply:
         correlation_id = new_id() if correlation_id is None else correlation_id
         asking.check_question(name, capability, timeout, correlation_id)
+        headers = tracing.with_trace(headers)
         if not self._direct:
             body = {"payload": payload, "correlation_id": correlation_id, "headers": headers}
             return await self._ask_server(wire.ask_path(name, capability), body, timeout)

@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any
 
+from synthorg import tracing
 from synthorg.errors import InvalidRequest, PermanentError, TooLarge
 from synthorg.logs import get_logger, log_context
 from synthorg.messaging.agents.asking import asker
@@ -177,7 +178,8 @@ class Runner:
 
     async def _answer(self, life: _Life, letter: Letter) -> None:
         try:
-            reply = await _call(life.handle, letter.message)
+            with tracing.receiving("ask", self.definition.name, letter.message.headers):
+                reply = await _call(life.handle, letter.message)
         except PermanentError as error:
             await letter.answer(f"refused the question: {error}"[:2000], "refused")
         except (Exception, SystemExit, asyncio.CancelledError) as error:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, ClassVar, Self
 
 import msgspec
 
+from synthorg import tracing
 from synthorg.errors import ConfigError, InvalidRequest
 from synthorg.logs import get_logger
 from synthorg.messaging.bus.models import (
@@ -334,6 +335,8 @@ def _serialise(message: Message) -> bytes:
     if not isinstance(message, Message):
         raise InvalidRequest(f"expected a Message; got {type(message).__name__}")
     check_name(message.sender, "a message's sender")
+    if (headers := tracing.with_trace(message.headers)) is not message.headers:
+        message = msgspec.structs.replace(message, headers=headers)
     data = encode(message, JSON)
     # A struct does not check its fields, and every reader would skip a wrong one.
     try:

@@ -7,6 +7,7 @@ import time
 from collections.abc import Awaitable, Callable, Mapping
 from typing import TYPE_CHECKING, Self
 
+from synthorg import tracing
 from synthorg.errors import InvalidRequest, Unavailable
 from synthorg.messaging.background import wait_for_event
 from synthorg.messaging.encoding import JSON, MALFORMED, encode
@@ -182,6 +183,7 @@ class Transport:
         if subject is not self._last_subject:
             check_subject(subject)
             self._last_subject = subject
+        headers = tracing.with_trace(headers)
         if headers is None and message_id is None and not self._msgpack:
             await run.publish(Packet(subject, encode(payload, JSON)))
         else:
@@ -234,7 +236,7 @@ class Transport:
         check_subject(subject)
         if not (isinstance(timeout, int | float) and 0 < timeout < math.inf):
             raise InvalidRequest(f"timeout takes seconds above 0; got {timeout!r}", field="timeout")
-        packet = pack(subject, payload, headers, self._msgpack)
+        packet = pack(subject, payload, tracing.with_trace(headers), self._msgpack)
         packet.reply, answer = run.replies.expect()
         timer = asyncio.get_running_loop().call_later(timeout, run.replies.resolve, packet.reply)
         try:

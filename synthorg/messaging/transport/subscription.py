@@ -10,6 +10,7 @@ from collections import OrderedDict, deque
 from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING, Any, Self
 
+from synthorg import tracing
 from synthorg.errors import InvalidRequest, SynthOrgError
 from synthorg.logs import get_logger, printable
 from synthorg.messaging.background import wake
@@ -173,9 +174,10 @@ class Subscription:
 
     async def _handle(self, handler: Handler, message: TransportMessage) -> bool:
         try:
-            result = handler(message)
-            if inspect.isawaitable(result):
-                result = await result
+            with tracing.receiving("receive", self.subject, message.headers):
+                result = handler(message)
+                if inspect.isawaitable(result):
+                    result = await result
             if result is not None and message.expects_reply:
                 await message.respond(result)
         except (Exception, asyncio.CancelledError) as error:

@@ -36,6 +36,8 @@ def test_submit_passes_arguments_and_options(cli):
     task = cli("task", "get", "big", "--json")
     assert (task["priority"], task["tenant"], task["metadata"]) == ("high", "t", {"a": 1})
     assert cli("task", "events", "big").split("\n")[1].split()[3] == "submitted"
+    assert task["id"] in cli("task", "list", "--search", str(10**30))
+    assert len(cli("task", "graph", "big", "--json")["tasks"]) == 2
     assert cli("task", "steps", "big", "--json")["items"] == []
 
 

@@ -18,7 +18,17 @@ from synthorg import (
     Unauthorized,
 )
 from synthorg.config import load_settings
-from tests.support.apps.typed import Invoice, add, app, double, parent, refuse, total, wait_at
+from tests.support.apps.typed import (
+    Invoice,
+    add,
+    app,
+    double,
+    parent,
+    refuse,
+    relay,
+    total,
+    wait_at,
+)
 
 
 @pytest.fixture(autouse=True)
@@ -116,6 +126,11 @@ def test_a_retried_parent_makes_its_children_once():
     assert handle.get().attempt == 2
     assert sorted(task.id for task in Client().tasks(parent_id=handle.id).items) == sorted(ids)
     assert [add.handle(each).result(60) for each in ids] == [2, 2, 4]
+
+
+def test_a_worker_that_records_no_spans_passes_a_trace_on():
+    trace = {"traceparent": f"00-{'a' * 32}-{'b' * 16}-01"}
+    assert relay.handle(relay.options(trace=trace).submit(True).result(60)).result(60) == trace
 
 
 def test_tokens_and_roles():

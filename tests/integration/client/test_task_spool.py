@@ -69,4 +69,5 @@ def test_a_full_spool_refuses_and_keeps_what_it_has(monkeypatch):
         echo.submit_many([(3,), (4,), (5,)])
     assert Spool("spool.db").waiting("tasks") == 2
     # This ends the thread that would go on trying that port.
-    app.configure(app.settings)
+    Spool("spool.db").purge(dead=False)
+    assert app.flush_spool(0)

@@ -59,3 +59,8 @@ def parent() -> list[str]:
     if current_task().attempt == 1:
         raise ValueError("once more")
     return ids
+
+
+@app.task
+def relay(first: bool):
+    return relay.submit(False).id if first else current_task().trace

@@ -270,7 +270,7 @@ from synthorg import App, AsyncClient, Client, TaskHandle, current_task
 App().task(name="x")(lambda: None)
 assert not {"rich", "httpx", "pydantic"} & set(sys.modules)
 Client(sys.argv[1], token=None).submit("add")
-print(*{"pydantic", "nats", "sqlalchemy", "fastapi", "yaml"} & set(sys.modules))
+print(*{"pydantic", "nats", "sqlalchemy", "fastapi", "yaml", "opentelemetry"} & set(sys.modules))
 """
     with ScriptedApi() as api:
         loaded = subprocess.check_output([sys.executable, "-c", script, api.url], text=True)
