@@ -22,7 +22,7 @@ from synthorg.store.location import database_for, postgres_url
 from synthorg.waking import cancel_and_wait
 from synthorg_api import premises
 from synthorg_api.access import Access
-from synthorg_api.app import create_app, route_parts
+from synthorg_api.app import create_app, end_streams, route_parts
 from synthorg_api.duties import Duties, InThisProcess, WithWorkers
 from synthorg_api.http import HttpServer
 from synthorg_api.services import Services
@@ -89,6 +89,7 @@ class Server:
             await self._until_stopped(stack)
             await duties.finish()
             engine.reads.stop_waiting()
+            end_streams(services)
             http.should_exit = True
             if cluster:
                 await asyncio.wait([serving], timeout=_HANDOVER_PATIENCE)

@@ -1,6 +1,7 @@
 """Reads for people and producers: tasks, their history and their counts."""
 
 import heapq
+import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -143,5 +144,5 @@ def queued_since(sql: Sql) -> dict[str, float]:
             queue,
             name,
         ):
-            since[queue] = min(moment, since.get(queue, moment))
+            since[queue] = min(moment, since.get(queue, math.inf))
     return since

@@ -45,7 +45,9 @@ def test_failover_through_a_freeze_a_kill_a_database_crash_and_a_clean_stop(syst
     b.call("POST", "/queues/held/pause")
     held = b.submit("add", 1, 2, queue="held")
     assert b.get(f"/tasks/{held}", wait=0.01)["waiting_on"] == "paused: queue held is paused"
-    long = b.submit("wait_async")
+    with b.http.stream("GET", "/events") as events:
+        long = a.submit("wait_async")
+        assert any(long in line for line in events.iter_lines())
     system.started(long)
 
     a.signal(signal.SIGSTOP)

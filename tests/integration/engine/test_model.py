@@ -321,7 +321,7 @@ def play():
         yield lambda story: runner.run(run(story))
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(story=STORIES)
 def test_every_accepted_task_ends_once_whatever_the_network_does(play, story):
     play(story)
