@@ -275,3 +275,11 @@ print(*{"pydantic", "nats", "sqlalchemy", "fastapi", "yaml", "opentelemetry"} & 
     with ScriptedApi() as api:
         loaded = subprocess.check_output([sys.executable, "-c", script, api.url], text=True)
     assert loaded.split() == []
+
+
+@pytest.mark.parametrize("awaited", [False, True])
+def test_a_wait_outlasts_an_outage_that_a_submission_would_not(awaited):
+    done = 200, {"items": [{"id": "a", "status": "completed", "result": 3}]}
+    with ScriptedApi(HANG_UP, problem(503, "busy"), done) as api:
+        handle = Client(api.url, token=None, retry_seconds=0).handle("a")
+        assert (asyncio.run(handle.aresult()) if awaited else handle.result()) == 3
