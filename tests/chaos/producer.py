@@ -49,7 +49,10 @@ class Producer:
 
     def produce(self, count):
         """Submit about so many tasks, then cancel, replay and read some."""
-        tasks = []
+        # Two slow ones, so that faults find runs under way even when the load is light.
+        slow = {"name": "work", "kwargs": {"seconds": 0.4}, "max_attempts": 20}
+        first = len(self.ledger.accepted)
+        tasks = [{"id": f"slow{first + n}", **slow} for n in range(2 if count > 2 else 0)]
         while len(tasks) < count:
             tasks += next(self._groups)
         ids = self.submit(tasks)
