@@ -7,6 +7,7 @@ from importlib.metadata import version
 
 from fastapi import FastAPI
 
+from synthorg import tracing
 from synthorg_api import openapi, problems
 from synthorg_api.dashboard import files
 from synthorg_api.monitoring.parts import end_streams, monitor
@@ -43,6 +44,7 @@ def create_app(services: Services) -> FastAPI:
         docs_url=None,
         redoc_url=None,
         redirect_slashes=False,
+        telemetry=tracing.server_telemetry(),
     )
     app.state.services = services
     problems.install(app)

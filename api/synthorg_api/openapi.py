@@ -17,7 +17,7 @@ def document(app: FastAPI) -> dict[str, Any]:
         [problems.Problem, *routing.shapes], ref_template=routing.REFERENCE
     )
     described["components"] = {
-        "schemas": schemas,
+        "schemas": _without_tuples(schemas),
         "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
     }
     refusal = {"description": "A problem.", "content": {problems.MEDIA_TYPE: {"schema": problem}}}
@@ -28,3 +28,15 @@ def document(app: FastAPI) -> dict[str, Any]:
             if operation.get("x-role"):
                 operation["security"] = [{"token": []}, {}]
     return described
+
+
+def _without_tuples(schema: Any) -> Any:
+    """Many tools cannot read `prefixItems`. Ours are pairs of strings, so little is lost."""
+    if isinstance(schema, list):
+        return [_without_tuples(each) for each in schema]
+    if not isinstance(schema, dict):
+        return schema
+    plain = {key: _without_tuples(value) for key, value in schema.items()}
+    if "prefixItems" in plain:
+        plain["items"] = plain.pop("prefixItems")[0]
+    return plain

@@ -38,6 +38,13 @@ class Interest:
     live: Subscription | None = None
 
 
+class _Client(Client):
+    async def _process_op_err(self, e: Exception) -> None:
+        # nats-py would write these to the dead socket, raise, and leave its tasks running.
+        self._pending, self._pending_data_size = [], 0
+        await super()._process_op_err(e)
+
+
 class BrokerConnection:
     """Keeps a connection open from `start` to `stop`.
 
@@ -125,9 +132,10 @@ class BrokerConnection:
             if interest.live is not None:
                 with contextlib.suppress(*BROKER_ERRORS):
                     async with asyncio.timeout(1):
-                        end: Callable[[], Awaitable[None]]
-                        end = interest.live.drain if drain else interest.live.unsubscribe
-                        await end()
+                        if drain:
+                            await interest.live.drain()  # type: ignore[no-untyped-call]
+                        else:
+                            await interest.live.unsubscribe()
 
     async def _keep(self) -> None:
         backoff = wait_exponential(multiplier=0.05)
@@ -158,7 +166,7 @@ class BrokerConnection:
             self._tell(False)
 
     async def _connect(self) -> tuple[Client, asyncio.Event]:
-        client, closed, where = Client(), asyncio.Event(), ""
+        client, closed, where = _Client(), asyncio.Event(), ""
 
         async def on_closed() -> None:
             closed.set()

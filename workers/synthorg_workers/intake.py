@@ -68,8 +68,11 @@ class Intake:
     async def run(self) -> None:
         """Run until cancelled."""
         while True:
-            await self._follow_lanes()
-            wait = await self._pull() if self._server.broker.is_connected else math.inf
+            wait = math.inf
+            # The stream's name is known only once the server has said where the broker is.
+            if self._server.broker.is_connected:
+                await self._follow_lanes()
+                wait = await self._pull()
             await self.flush()
             while self._rubbish:
                 await self._report(self._rubbish.pop(0))

@@ -25,6 +25,8 @@ from synthorg.tasks.views import Page
 
 T = TypeVar("T")
 
+_MOST_PATIENCE = 120.0
+
 _encode = msgspec.json.Encoder().encode
 
 
@@ -39,20 +41,24 @@ class Server:
         self.url = settings.api_url
         self.broker = BrokerConnection(self._locate, name=name)
         self.subjects = Subjects(settings.nats.stream_name_prefix)
-        #: How long to wait for an answer. A frozen server must not hold a request for ever.
-        self.patience = 30.0
+        # A frozen server must not hold a request for long, least of all if there is another.
+        self._patience = self._least_patience = 5.0 if "," in settings.api_url else 30.0
 
     async def call(
         self, method: str, path: str, body: object, shape: type[T], timeout: float | None = None
     ) -> T:
-        return await self._api.request(
-            method,
-            path,
-            None if body is None else _encode(body),
-            shape=shape,
-            timeout=timeout or self.patience,
-            retry=False,
-        )
+        data, seconds = None if body is None else _encode(body), timeout or self._patience
+        try:
+            answer = await self._api.request(
+                method, path, data, shape=shape, timeout=seconds, retry=False
+            )
+        except Unavailable as error:
+            if error.code == "no_answer":
+                # It may only be slow, and the same patience would then never be enough.
+                self._patience = min(2 * self._patience, _MOST_PATIENCE)
+            raise
+        self._patience = self._least_patience
+        return answer
 
     async def locate_broker(self) -> Connection:
         """Ask where the broker is. It can move when the server restarts."""

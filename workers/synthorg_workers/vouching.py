@@ -6,7 +6,7 @@ import time
 
 import msgspec
 from nats.aio.msg import Msg
-from tenacity import AsyncRetrying, RetryCallState, retry_if_exception_type, wait_exponential
+from tenacity import AsyncRetrying, RetryCallState, retry_if_exception, wait_exponential
 
 from synthorg.broker.connection import BROKER_ERRORS
 from synthorg.errors import (
@@ -26,6 +26,10 @@ from synthorg_workers.ward import Ward
 log = get_logger("synthorg.supervisor")
 
 _WAIT = wait_exponential(multiplier=0.05, max=0.5)
+
+
+def _is_away(error: BaseException) -> bool:
+    return isinstance(error, Unavailable) and error.code != "untrusted_certificate"
 
 
 class Voucher:
@@ -64,7 +68,7 @@ class Voucher:
         if self._joined:
             path = f"/workers/{worker_id}/departure"
             with contextlib.suppress(RequestError):
-                await AsyncRetrying(retry=retry_if_exception_type(Unavailable), wait=_WAIT)(
+                await AsyncRetrying(retry=retry_if_exception(_is_away), wait=_WAIT)(
                     self.server.call, "POST", path, departure, type(None), 5
                 )
 
@@ -76,7 +80,7 @@ class Voucher:
             server = self.server
             try:
                 connection: Connection = await AsyncRetrying(
-                    retry=retry_if_exception_type(Unavailable),
+                    retry=retry_if_exception(_is_away),
                     wait=_WAIT,
                     before_sleep=self._note_waiting,
                 )(server.locate_broker)
@@ -84,6 +88,8 @@ class Voucher:
                 raise ConfigError(
                     f"the server at {server.url} refused this worker: {error}"
                 ) from None
+            except Unavailable as error:
+                raise ConfigError(str(error)) from None
             except RequestError as error:
                 raise ConfigError(f"{server.url} is not a SynthOrg server: {error}") from None
             if not connection.queue_enabled:

@@ -105,19 +105,25 @@ async def ask_by_capability(request: Request, capability: str) -> Response:
 async def _ask(request: Request, name: str | None, capability: str | None) -> Response:
     question = await read_json(request, Question, optional=True)
     _, payload = values.check_value(question.payload, "payload")
-    transport = _registry(request).transport
+    registry = _registry(request)
     with _explained():
-        if not transport.is_connected:
-            await transport.wait_ready(min(question.timeout, 2.0))
-        answer = await asking.ask(
-            transport,
-            name,
-            payload,
-            capability=capability,
-            timeout=question.timeout,
-            correlation_id=question.correlation_id or new_id(),
-            headers=question.headers,
-        )
+        if not registry.transport.is_connected:
+            await registry.transport.wait_ready(2.0)
+        try:
+            answer = await asking.ask(
+                registry.transport,
+                name,
+                payload,
+                capability=capability,
+                timeout=question.timeout,
+                correlation_id=question.correlation_id or new_id(),
+                headers=question.headers,
+            )
+        except NoReply:
+            # The transport cannot always tell that nobody listens, or not within the timeout.
+            if not any(name in (None, agent.name) for agent in registry.agents(capability)):
+                raise AgentNotFound(f"no running agent can {capability!r:.120}") from None
+            raise
     return reply(Reply(answer.payload, answer.agent, answer.correlation_id))
 
 
