@@ -6,7 +6,10 @@ const SVG = "http://www.w3.org/2000/svg";
 const PROPERTIES = new Set(["value", "checked", "indeterminate"]);
 const described = new WeakMap();
 
-/** `h("a.button.small", {href}, "text")`. The properties may be left out. */
+/**
+ * `h("a.button.small", {href}, "text")`. The properties may be left out. Among them, `key` tells
+ * an element from its siblings, and `created` is called with it once it is on the page.
+ */
 export function h(selector, ...children) {
   const [tag, ...classes] = selector.split(".");
   const props = { ...(children[0]?.constructor === Object ? children.shift() : {}) };
@@ -71,7 +74,8 @@ function patchElement(element, { props, children }) {
   patchChildren(element, children);
   for (const name in { ...before, ...props }) {
     const value = props[name];
-    if (name === "key" || value === before[name]) continue;
+    if (name === "created" && value && !before.created) queueMicrotask(() => value(element));
+    if (name === "key" || name === "created" || value === before[name]) continue;
     if (name.startsWith("on")) element[name] = value || null;
     else if (name.startsWith("--")) element.style.setProperty(name, value ?? "");
     else if (PROPERTIES.has(name)) element[name] = value ?? "";

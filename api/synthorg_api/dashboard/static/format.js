@@ -35,7 +35,7 @@ export function relative(time) {
   const seconds = secondsBetween(time);
   const [unit, size] = UNITS.find(([, each]) => Math.abs(seconds) >= each) ?? [];
   if (!unit) return "now";
-  const amount = `${number(Math.floor(Math.abs(seconds) / size))} ${unit}`;
+  const amount = `${number(Math.floor(Math.abs(seconds) / size))}\u00a0${unit}`;
   return seconds > 0 ? `${amount} ago` : `in ${amount}`;
 }
 

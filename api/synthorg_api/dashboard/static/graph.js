@@ -3,7 +3,7 @@
 import { h } from "./dom.js";
 import { taskLink } from "./location.js";
 
-const [WIDTH, HEIGHT, ACROSS, DOWN] = [156, 46, 200, 56];
+const [WIDTH, HEIGHT, ACROSS, DOWN, MARGIN] = [132, 44, 166, 56, 8];
 
 function columnsOf(tasks) {
   const byId = new Map(tasks.map((task) => [task.id, task]));
@@ -23,24 +23,30 @@ export function graphView({ tasks, truncated }, currentId) {
   // A short column is centred on the first rows only, so that it shows without scrolling.
   const inset = (column) => Math.max(0, Math.min(rows, 6) - column.length) / 2;
   const places = new Map(
-    columns.flatMap((column, i) => column.map(({ id }, j) => [id, [i * ACROSS, (j + inset(column)) * DOWN]])),
+    columns.flatMap((column, i) => column.map(({ id }, j) => [id, [i * ACROSS, MARGIN + (j + inset(column)) * DOWN]])),
   );
   const edge = (from, to) => {
     const [[x1, y1], [x2, y2]] = [from, to].map((id) => places.get(id));
     const [start, middle] = [x1 + WIDTH, HEIGHT / 2];
-    const bend = (start + x2) / 2;
-    return `M${start} ${y1 + middle}C${bend} ${y1 + middle} ${bend} ${y2 + middle} ${x2} ${y2 + middle}`;
+    const curve = (xa, ya, xb, yb) => `C${(xa + xb) / 2} ${ya} ${(xa + xb) / 2} ${yb} ${xb} ${yb}`;
+    if (x2 - x1 === ACROSS) return `M${start} ${y1 + middle}${curve(start, y1 + middle, x2, y2 + middle)}`;
+    // An edge that skips columns passes above them, where it cannot be taken for one of theirs.
+    const [out, back, above] = [x1 + ACROSS, x2 - ACROSS + WIDTH, MARGIN / 4];
+    return `M${start} ${y1 + middle}${curve(start, y1 + middle, out, above)}H${back}${curve(back, above, x2, y2 + middle)}`;
   };
   const node = ({ id, name, status }) => {
     const [x, y] = places.get(id);
     const props = { key: id, href: taskLink(id), title: id, "--x": `${x}px`, "--y": `${y}px` };
     return h("a.node", { ...props, class: status, "aria-current": id === currentId && "true" }, h("b", name), h("span", status));
   };
-  const size = { width: (columns.length - 1) * ACROSS + WIDTH, height: (rows - 1) * DOWN + HEIGHT };
+  const [left, top] = places.get(currentId);
+  const centre = (box) => box.scrollTo(left - (box.clientWidth - WIDTH) / 2, top - (box.clientHeight - HEIGHT) / 2);
+  const size = { width: (columns.length - 1) * ACROSS + WIDTH, height: MARGIN + (rows - 1) * DOWN + HEIGHT };
   const edges = tasks.flatMap((task) => task.depends_on.map((needed) => edge(needed, task.id)));
   return [
     h(
       "div.graph",
+      { created: centre },
       h("div", { "--width": `${WIDTH}px`, "--height": `${HEIGHT}px` }, h("svg", size, h("path", { d: edges.join("") })), columns.flat().map(node)),
     ),
     truncated && h("p.quiet", "Only the nearest tasks are shown. Open one to see what lies beyond it."),

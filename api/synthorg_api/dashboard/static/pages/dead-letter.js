@@ -1,20 +1,25 @@
 // One dead letter, for input that never became a task; and the log of replays.
 
-import { get } from "../api.js";
+import { action } from "../actions.js";
+import { get, send } from "../api.js";
 import { h } from "../dom.js";
 import { date } from "../format.js";
-import { link } from "../location.js";
+import { go, link, taskLink } from "../location.js";
 import { errorView, jsonView } from "../values.js";
 import { button, card, empty, facts, heading, pager, table, taskId, time } from "../widgets.js";
 import { reasonInWords } from "../wording.js";
-import { replayButton } from "./dead-letters.js";
 
 export function deadLetterPage({ id }) {
+  const path = `dead-letters/${encodeURIComponent(id)}`;
+  const replay = action(async () => {
+    go(taskLink((await send("POST", `${path}/replay`)).id));
+    return "Replayed 1 task.";
+  });
   return {
     title: "Dead letter",
-    load: () => get(`dead-letters/${encodeURIComponent(id)}`),
+    load: () => get(path),
     view: (letter) => [
-      heading("Dead letter", h("span.mono", letter.id), replayButton(letter.id, "primary")),
+      heading("Dead letter", h("span.mono", letter.id), button("Replay", { class: "primary", needs: "admin", onclick: replay })),
       h(
         "div.columns",
         h(

@@ -46,9 +46,9 @@ export function deadLettersPage({ query }) {
 
 const replayQuestion = (what) => ({ title: `Replay ${what}?`, text: "Each task gets fresh attempts, and keeps the steps that it has stored.", yes: "Replay tasks" });
 
-export const replayButton = (id, kind) =>
+const replayButton = ({ id }) =>
   button("Replay", {
-    class: kind,
+    class: "small",
     needs: "admin",
     onclick: action(() => send("POST", `dead-letters/${id}/replay`).then(() => "Replayed 1 task.")),
   });
@@ -102,7 +102,7 @@ function letterTable(letters, selection) {
     ["Error", error, "wider"],
     ["Queue", ({ queue }) => queue ?? none()],
     ["Failed", ({ created_at }) => time(created_at), "number"],
-    ["", ({ id }) => replayButton(id, "small"), "end"],
+    ["", replayButton, "end"],
   ];
   return table(columns, letters, (letter) => letter.id);
 }

@@ -36,8 +36,8 @@ const TIMING = [
   { name: "cron", kind: "word", placeholder: "0 3 * * *" },
   { name: "every", kind: "number", hint: "seconds, in place of cron" },
   { name: "timezone", kind: "word", placeholder: "UTC" },
-  { name: "catch_up", ...choices("latest", "all", "none"), hint: "missed ticks" },
-  { name: "skip_if_running", kind: "choice", choices: ["true", "false"] },
+  { name: "catch_up", ...choices("latest", "all", "none"), hint: "missed ticks", placeholder: "default: latest" },
+  { name: "skip_if_running", kind: "choice", choices: ["true", "false"], placeholder: "default: false" },
 ];
 
 export const submitPage = (route) =>

@@ -40,14 +40,15 @@ export function taskPage({ id }) {
     title: "Task",
     every: 1,
     async load() {
-      const [task, graph, children] = await Promise.all([
-        get(path),
+      const task = await get(path);
+      const [graph, children, past] = await Promise.all([
         get(`${path}/graph`),
         get("search/tasks", { parent_id: id, limit: CHILDREN_SHOWN }),
+        historyOf(task),
       ]);
       this.title = `${task.name}: ${task.status}`;
       this.every = isFinal(task.status) ? 3 : 1;
-      return { task, graph, children, ...(await historyOf(task)) };
+      return { task, graph, children, ...past };
     },
     view: ({ task, graph, children, events, steps, cursor }) => [
       heading([task.name, badge(task.status)], h("span.mono", task.id), buttons(task, path, steps.size > 0)),

@@ -9,30 +9,31 @@ import { STATUSES, button, card, command, empty, heading, isFinal, pager, quiet,
 
 const FILTERS = ["status", "queue", "name", "tenant", "parent_id", "q"];
 const PAGE = 50;
-/** One request examines only so many tasks. A search that has found none goes on this long. */
-const SEARCH_MILLISECONDS = 1500;
 
 export function tasksPage({ query }) {
   const filter = pick(query, FILTERS);
   const selection = new Selection();
-  let handlers, found;
+  let handlers;
+  let found = { isSearching: false };
 
+  /** One request examines only so many tasks, so a search for rare ones takes several loads. */
   async function search() {
-    const deadline = performance.now() + SEARCH_MILLISECONDS;
-    let page = { items: [], next_cursor: query.cursor };
-    do page = await get("search/tasks", { ...filter, limit: PAGE, cursor: page.next_cursor });
-    while (!page.items.length && page.next_cursor && performance.now() < deadline);
-    return page;
+    const { items: earlier, next_cursor: cursor } = found.isSearching ? found : { items: [], next_cursor: query.cursor };
+    const { items: more, next_cursor } = await get("search/tasks", { ...filter, limit: PAGE - earlier.length, cursor });
+    const items = [...earlier, ...more];
+    return { items, next_cursor, isSearching: items.length < PAGE && next_cursor !== null, wasLong: found.isSearching };
   }
 
   return {
     title: "Tasks",
-    every: filter.q ? 5 : 1,
     async load() {
-      const [queues, page, known] = await Promise.all([items("queues"), search(), handlers ?? items("handlers")]);
       // Rows stay put while some are ticked.
-      if (!selection.size) found = page;
+      const [queues, page, known] = await Promise.all([items("queues"), selection.size ? found : search(), handlers ?? items("handlers")]);
       handlers = known;
+      if (!selection.size) found = page;
+      // A long search is not run again by itself: that would keep the server busy for good.
+      if (found.isSearching) this.every = selection.size ? 1 : 0.01;
+      else this.every = found.wasLong ? null : filter.q ? 3 : 1;
       return { queues, page: found };
     },
     view: ({ queues, page }) => [
@@ -42,7 +43,8 @@ export function tasksPage({ query }) {
       card(
         null,
         page.items.length ? [bulkBar(filter, selection, page), taskTable(page.items, selection)] : nothing(filter, query, page),
-        pager("tasks", query, page.next_cursor, ["Newest", page.items.length < PAGE ? "Search older tasks" : "Older"]),
+        page.isSearching && page.items.length > 0 && h("p.pager.quiet", "Searching older tasks…"),
+        !page.isSearching && pager("tasks", query, page.next_cursor),
       ),
     ],
   };
@@ -111,8 +113,8 @@ function bulkBar(filter, selection, page) {
 }
 
 function nothing(filter, query, page) {
-  if (page.next_cursor) return empty("No match so far", "There are older tasks still to search. A status, queue or handler narrows the search.");
+  if (page.isSearching) return empty("Searching older tasks…", "None has matched so far. A status, queue or handler narrows the search.");
   if (query.cursor) return empty("No older tasks match");
-  if (Object.keys(filter).length) return empty("No task matches", "Tasks that come to match will appear here.", button("Show all tasks", { href: link("tasks") }));
+  if (Object.keys(filter).length) return empty("No task matches", "Try fewer filters, or a part of the text.", button("Show all tasks", { href: link("tasks") }));
   return empty("No tasks yet", "Submit one from this dashboard, from Python, or from a terminal:", command("synthorg task submit NAME 1 2"));
 }
