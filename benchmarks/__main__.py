@@ -12,10 +12,11 @@ CASES = {
         *(throughput.ceiling, throughput.limits, throughput.rate_limit),
         *(throughput.graphs, throughput.scaling),
         *(growth.backlog, growth.soak, growth.idle),
+        *(dashboard.pages, dashboard.watched),
     )
 }
 #: These have options of their own, when run as modules.
-MODULES = {"messaging": messaging, "dashboard": dashboard}
+MODULES = {"messaging": messaging}
 
 
 def main() -> None:
