@@ -94,7 +94,8 @@ def main(folder: Path) -> None:
     console.print(f"  most imported  {', '.join(favourites)}")
     console.print(f"  dead letters   {len(broken):,} files do not parse")
     for task_id, path in broken.items():
-        console.print(f"    {path}: {app.client.dead_letter(task_id).error.message[:70]}")
+        line = f"    {path}: {app.client.dead_letter(task_id).error.message}"
+        console.print(line, soft_wrap=False, no_wrap=True, overflow="ellipsis")
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from cyclopts import App
 from synthorg.cli import output
 from synthorg.cli.options import ApiUrl, Json, connect
 from synthorg.cli.overview import describe_limits
+from synthorg.errors import did_you_mean
 
 app = App(name="queue")
 
@@ -42,9 +43,13 @@ def pause(name: str, /, *, api_url: ApiUrl = None) -> None:
     name
         The queue.
     """
-    queue = connect(api_url).pause(name)
+    client = connect(api_url)
+    queue = client.pause(name)
     running = queue.tasks.get("running", 0)
     output.say(f"Queue {name} is paused, with {queue.depth:,} queued and {running:,} running.")
+    if not queue.slots and not any(queue.tasks.values()):
+        others = (each.name for each in client.queues().items if each.name != name)
+        output.note(f"warning: it has no tasks and no workers{did_you_mean(name, others)}")
 
 
 @app.command(sort_key=2)

@@ -22,6 +22,7 @@ from synthorg.textfiles import decode_text, read_bytes
 
 _DELIMITERS = ",;\t|"
 _QUOTED = re.compile(r'"[^"]*"')
+_THOUSANDS_OR_FRACTION = re.compile(r"\s*-?[1-9][0-9]{0,2}\.[0-9]{3}\s*")
 
 
 class Row(NamedTuple):
@@ -69,6 +70,8 @@ def read_tasks(
 def _json_items(text: str, source: str, *, lines: bool) -> Iterator[tuple[str, Raw]]:
     # Not `splitlines`, which also splits at characters that a JSON string may hold.
     filled = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
+    if lines and filled and not _is_json(filled[0][1]) and _is_json(text):
+        raise ConfigError(f"{source} is one JSON value over several lines; rename it to .json")
     if lines or (len(filled) > 1 and _is_json(filled[0][1])) or not filled:
         for number, line in filled:
             yield f"{source}, line {number}", _parse(line, source, number)
@@ -173,10 +176,13 @@ def _csv_rows(text: str, source: str, delimiter: str | None) -> Iterator[tuple[i
     if "\x00" in text:
         line = text.count("\n", 0, text.index("\x00")) + 1
         raise ConfigError(f"{source}, line {line}: this is not a text file; save it as CSV")
+    is_named = delimiter is not None
     if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
         delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
     lines = [line for line in _QUOTED.sub("x", text[:65536]).split("\n") if line.strip(" ,;\t|")]
     delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter or _delimiter(lines, source)
+    # Spreadsheets write semicolons where the comma is the decimal sign, and 1.000 a thousand.
+    doubts_points = delimiter == ";" and not is_named
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise ConfigError(f"--delimiter: expected one character or 'tab', got {delimiter!r}")
     spaced = bool(lines) and f"{delimiter} " in lines[0]
@@ -193,6 +199,11 @@ def _csv_rows(text: str, source: str, delimiter: str | None) -> Iterator[tuple[i
         except csv.Error as error:
             problem = "a quote is never closed" if "end of data" in str(error) else error
             raise ConfigError(f"{source}, line {start}: not valid CSV: {problem}") from None
+        if doubts_points and (cell := next(filter(_THOUSANDS_OR_FRACTION.fullmatch, cells), None)):
+            raise ConfigError(
+                f"{source}, line {start}: the point in {cell.strip()} may mark thousands; remove "
+                "such points, or pass --delimiter ';' if it is a decimal point"
+            )
         if any(cell.strip() for cell in cells):
             yield start, cells
 

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -26,6 +27,8 @@ _SHORT_FORMS = {
     "synthorg_log_format": "synthorg_log__format",
 }
 _PATH_ENDINGS = ("_path", "_file", "_dir")
+# Text pasted from a web page has these. YAML takes one for a letter, and then blames another line.
+_MISPLACED_NO_BREAK_SPACE = re.compile(r"^[ -]*(?:[\w.-]+: *)?\xa0", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -104,6 +107,9 @@ def _from_variables(source: str, variables: Mapping[str, str | None]) -> Layer:
 def from_yaml(path: Path) -> Layer:
     """Read a YAML file. Relative paths in it are relative to its folder."""
     text = read_text(path)
+    if found := _MISPLACED_NO_BREAK_SPACE.search(text):
+        line = text.count("\n", 0, found.start()) + 1
+        raise ConfigError(f"{path}, line {line}: a no-break space; replace it with a plain one")
     lines: dict[KeyPath, int] = {}
     try:
         _note_lines(yaml.compose(text, yaml.SafeLoader), (), lines, path)

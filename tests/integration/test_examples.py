@@ -28,7 +28,9 @@ def test_the_demo_sums_up_a_folder_and_lists_what_does_not_parse(system):
     (folder / "a.py").write_text("import os, os.path\ndef f():\n    def g(): pass\n")
     (folder / "b.py").write_text("from json import loads\nasync def h(): pass\n")
     (folder / "old.py").write_text("print 'two'\n")
-    said = " ".join(python("-m", "examples.demo", folder, env=system.env).split())
+    printed = python("-m", "examples.demo", folder, env=system.env | {"COLUMNS": "60"})
+    assert len(printed.splitlines()[-1]) == 60
+    said = " ".join(printed.split())
     assert "files 2 lines 5 functions 3 imports 3 most imported os (2), json (1)" in said
     assert "dead letters 1 files do not parse old.py: Missing parentheses" in said
 

@@ -126,6 +126,14 @@ def test_a_queue_is_paused_explained_and_resumed(cli, server):
     assert server.result(task_id) == 3
 
 
+def test_pausing_a_misspelt_queue_warns(cli):
+    for name, warning in (("default", ""), ("defualt", "did you mean 'default'?")):
+        cli("queue", "pause", name)
+        said = cli.err
+        cli("queue", "resume", name)
+        assert said.strip().rpartition("; ")[2] == warning
+
+
 def test_doctor_finds_work_that_nobody_serves(cli, server, monkeypatch):
     checks = {each["check"]: each["status"] for each in cli("doctor", "--json")["checks"]}
     assert {checks[name] for name in ("server", "database", "broker", "stream", "workers")} == {

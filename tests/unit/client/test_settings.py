@@ -64,6 +64,8 @@ def test_paths_in_a_file_are_relative_to_it(monkeypatch):
         ("queue: 3", "line 1: queue: expected keys and values"),
         ("log: {}\nlog: {}", "line 2: log is already set on line 1"),
         ("queue:\n\tmax_deliver: 3", "line 2: .*spaces, not tabs"),
+        ("server:\n  port:\xa080\n  host: a", "line 2: a no-break space"),
+        ("server:\n\xa0\xa0port: 80", "line 2: a no-break space"),
         ("- a", "expected lines of `key: value`"),
         ("auth:\n  tokens:\n    - {token: hunter2, role: root}", "line 3: auth.tokens.0.role"),
         ("auth:\n  tokens:\n    - {token: hunter2, rol: read}", "did you mean 'role'"),

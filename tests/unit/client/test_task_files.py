@@ -78,6 +78,15 @@ def test_with_a_name_an_item_is_a_task_or_just_its_arguments():
     ]
 
 
+@pytest.mark.parametrize(
+    ("text", "delimiter"), [("a;b\n1.250;2", ";"), ("a,b\n1.250,2", None), ("a;b\n0.250;2", None)]
+)
+def test_a_point_that_cannot_mark_thousands_is_kept(text, delimiter):
+    Path("t.csv").write_text(text)
+    [row] = read_tasks(Path("t.csv"), "add", {}, delimiter=delimiter)
+    assert b'.250"' in row.entry.body
+
+
 def test_numbers_keep_every_digit():
     Path("t.jsonl").write_text("[0.10000000000000000000001, 1.50]")
     [row] = read_tasks(Path("t.jsonl"), "add", {})
@@ -95,6 +104,8 @@ def test_numbers_keep_every_digit():
         ("t.csv", "a,b\n1,2\na,b\n3,4", "line 3: this repeats the header"),
         ("t.csv", "Report\na,b\n1,2", "line 2: .*remove any title"),
         ("t.csv", "Report\na;b\n1;2\n", "remove any title"),
+        ("t.csv", "a;b\n1;2\n1.000;3", "line 3: the point in 1.000 may mark thousands"),
+        ("t.jsonl", '[\n{"a": 1}\n]', "rename it to .json"),
         ("t.csv", "a,b\n", "holds no tasks"),
         ("t.csv", "PK\x03\x04\x00\x00", "not a text file"),
         ("t.json", "", "holds no tasks"),
