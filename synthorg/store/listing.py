@@ -11,6 +11,7 @@ from synthorg.tasks.record import EventRecord, Status, TaskInput, TaskRecord
 
 NO_CURSOR = 2**62
 
+_FRONT = 50
 _TASK_WIDTH = len(TaskRecord.__struct_fields__)
 _WHOLE = (
     f"SELECT {TASK_COLUMNS}, {INPUT_COLUMNS}, r.result FROM tasks t"
@@ -133,16 +134,21 @@ def counts(sql: Sql) -> list[tuple[Status, str, int]]:
 
 
 def queued_since(sql: Sql) -> dict[str, float]:
-    """Return, for each queue, when the first of its queued tasks became so."""
+    """Return, for each queue, when the longest wait at its front began.
+
+    The very first task may have been queued again a moment ago, after a retry or a delay. An
+    index by that time would be exact, and would cost every write.
+    """
     since: dict[str, float] = {}
     for queue, name in list(
         sql.rows("SELECT queue, name FROM task_counts WHERE status = 'queued'")
     ):
         for (moment,) in sql.rows(
-            "SELECT queued_at FROM tasks WHERE status = 'queued' AND queue = ?"
-            " AND name = ? ORDER BY seq LIMIT 1",
+            "SELECT MIN(queued_at) FROM (SELECT queued_at FROM tasks WHERE status = 'queued'"
+            f" AND queue = ? AND name = ? ORDER BY seq LIMIT {_FRONT}) AS front",
             queue,
             name,
         ):
-            since[queue] = min(moment, since.get(queue, math.inf))
+            if moment is not None:
+                since[queue] = min(moment, since.get(queue, math.inf))
     return since

@@ -3,7 +3,7 @@
 import asyncio
 import json
 
-from synthorg.engine import searching
+from synthorg.engine import overview, searching
 from synthorg.engine.bulk import CancelTasks
 from synthorg.store import feed, neighbours
 from synthorg.store.search import Query
@@ -126,6 +126,14 @@ async def test_a_reader_that_lags_is_sent_one_page_at_a_time_and_misses_nothing(
             seen += part
     await chunks.aclose()
     assert seen == ids
+
+
+async def test_a_retry_at_the_front_does_not_hide_how_long_the_others_have_waited(rig):
+    first, _ = await rig.submit_all([{}, {}])
+    await rig.run(first, "failed", retry_after=10)
+    await rig.advance(11)
+    (queue,) = await overview.queues(rig.memory, rig.engine.database)
+    assert (queue.depth, queue.oldest_age) == (2, 11)
 
 
 async def test_waits_and_runs_are_measured_and_charted(rig, monkeypatch):
