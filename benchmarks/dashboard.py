@@ -47,7 +47,7 @@ LISTS = {
             "status=failed&q=absent",
         )
     },
-    "queues": _api("queues", "tiers"),
+    "queues": _api("queues", "tiers", "stats/limits"),
     "workers": _api("workers", "agents", "handlers"),
     "schedules": _api("schedules"),
     **{f"dead-letters?{query}": _letters(query) for query in ("", "name=absent", "queue=absent")},

@@ -1,16 +1,34 @@
-"""The fleet as an operator sees it: queues, tiers, workers and handlers."""
+"""The fleet as an operator sees it: queues, tiers, limits, workers and handlers."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, Literal
+
+from msgspec import Struct
 
 from synthorg.config.routing import Limit
 from synthorg.engine.memory import Memory
 from synthorg.routing.fleet import Member
+from synthorg.routing.limits import Gate
 from synthorg.store import listing
 from synthorg.store.database import Database
 from synthorg.tasks import views
 from synthorg.tasks.names import DEFAULT_QUEUE, DEFAULT_TIER, Lane
 from synthorg.tasks.record import STATUSES, Status
+
+
+class LimitUse(Struct):
+    """One limit of the queue or tier `name`, which allows `allowed`.
+
+    It has `room` out of `size` just now: for runs, or in its bucket of starts or tokens. Room
+    below zero is a debt, which later tasks wait out.
+    """
+
+    kind: str
+    name: str
+    limit: Literal["max_concurrent", "per_minute", "tokens_per_minute"]
+    allowed: float
+    size: float
+    room: float
 
 
 def _shown(limit: Limit | None) -> dict[str, Any] | None:
@@ -107,3 +125,24 @@ def tiers(memory: Memory) -> list[views.Tier]:
         )
 
     return [view(name) for name in memory.router.rules.tiers]
+
+
+def limits_in_use(memory: Memory) -> list[LimitUse]:
+    rules = memory.router.rules
+    # No queue or tier has the empty name, so each of these lanes has one gate.
+    lanes = [(name, "") for name in rules.queue_limits] + [("", name) for name in rules.rate_limits]
+    gates = [gate for lane in lanes for gate in memory.limits.gates(lane)]
+    return [use for gate in gates for use in _uses(memory, gate)]
+
+
+def _uses(memory: Memory, gate: Gate) -> Iterator[LimitUse]:
+    owner, limit, now = (gate.kind, gate.name), gate.limit, memory.clock()
+    if (most := limit.max_concurrent) is not None:
+        running = memory.leases.counts.under(gate.covers)
+        yield LimitUse(*owner, "max_concurrent", most, most, most - running)
+    if gate.starts and limit.per_minute:
+        room = round(gate.starts.level_at(now), 3)
+        yield LimitUse(*owner, "per_minute", limit.per_minute, gate.starts.capacity, room)
+    if gate.tokens:
+        size, room = gate.tokens.capacity, round(gate.tokens.level_at(now), 3)
+        yield LimitUse(*owner, "tokens_per_minute", size, size, room)

@@ -15,7 +15,7 @@ from synthorg.tasks.summaries import TaskSummary
 from synthorg.tasks.views import ErrorInfo, Page, Progress, moment, optional_moment
 
 _STRIDE = 1000
-_STRIDES_A_PAGE = 5
+_STRIDES_A_PAGE = 3
 _MOST_NAMED = 20
 
 

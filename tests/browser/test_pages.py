@@ -1,10 +1,12 @@
 """The dashboard in a real browser, against a real server and worker."""
 
 import re
+from urllib.parse import parse_qsl, urlsplit
 
 import pytest
 from playwright.sync_api import expect
 
+from benchmarks import dashboard as benchmark
 from tests.support.waiting import until
 
 MARKUP = "<img src=x onerror=\"document.title='taken'\"><script>document.title='taken'</script>"
@@ -12,7 +14,8 @@ MARKUP = "<img src=x onerror=\"document.title='taken'\"><script>document.title='
 
 @pytest.fixture(scope="module")
 def server(shared_system):
-    server = shared_system.server()
+    limits = {"scarce": {"max_concurrent": 1, "per_minute": 0.5, "burst": 4}}
+    server = shared_system.server(settings={"routing": {"queue_limits": limits}})
     shared_system.worker(server, app="pages:app")
     return server
 
@@ -181,10 +184,16 @@ def test_filters_live_in_the_url_and_choose_what_is_cancelled(page, visit, serve
 
 def test_a_search_goes_on_until_it_reaches_old_tasks(page, visit, server):
     server.submit("none", "a rare word")
-    for _ in range(2):
-        server.submit_all([{"name": "none"}] * 3000)
-    visit("tasks?q=rare word")
+    server.submit_all([{"name": "none"}] * 3500)
+    visit("tasks")
+    page.get_by_role("button", name="pause updates").click()
+    page.get_by_role("searchbox").fill("rare word")
+    click(page, "Search")
     expect(page.locator("tbody tr")).to_contain_text(["a rare word"])
+    expect(page.locator("main")).to_contain_text("not kept live")
+    server.submit("none", "another rare word")
+    click(page, "Search")
+    expect(page.locator("tbody tr")).to_have_count(2)
 
 
 def test_typing_and_focus_survive_live_updates(page, visit, server):
@@ -194,6 +203,49 @@ def test_typing_and_focus_survive_live_updates(page, visit, server):
     expect(page.locator("tbody .badge")).to_have_text("completed")
     expect(page.get_by_role("searchbox")).to_be_focused()
     expect(page.get_by_role("searchbox")).to_have_value("half typed")
+
+
+def test_rows_hold_still_while_one_has_the_keyboard(page, visit, server):
+    server.submit("rows", "first")
+    visit("tasks?name=rows")
+    page.get_by_label("Select all on this page").focus()
+    page.keyboard.press("Tab")
+    expect(page.locator(".tools")).to_contain_text("Held")
+    server.submit("rows", "second")
+    expect(page.locator("tbody tr")).to_have_count(1)
+    page.keyboard.press("Shift+Tab")
+    expect(page.locator("tbody tr")).to_have_count(2)
+    expect(page.locator(".tools")).to_contain_text("Live")
+
+
+def test_limits_show_how_much_of_them_is_in_use(page, visit, server, shared_system):
+    shared_system.started(server.submit("report", "scarce", queue="scarce"))
+    server.submit("echo", queue="scarce")
+    visit("queues")
+    expect(card(page, "Queues")).to_contain_text("at its limit")
+    expect(card(page, "Limits in use").locator("tbody tr")).to_contain_text(
+        ["1 run at once100%0 runs", re.compile(r"0.5 starts a minute\d+%3 starts")]
+    )
+    shared_system.open_gate("scarce")
+
+
+def test_the_benchmark_makes_the_requests_that_the_pages_make(page, visit, server):
+    def parts(url):
+        return urlsplit(url).path, frozenset(parse_qsl(urlsplit(url).query))
+
+    server.finished(server.submit("give_up", id=benchmark.SAMPLE))
+    visit("nowhere")
+    page.get_by_role("button", name="pause updates").click()
+    made = set()
+    page.on("request", lambda request: made.add(request.url))
+    for address, requests in (benchmark.LISTS | benchmark.DETAILS).items():
+        visit(address)
+        page.get_by_text("There is no such page").wait_for(state="detached")
+        visit("nowhere")
+        page.get_by_text("There is no such page").wait_for()
+        seen = {parts(url) for url in made if "/static/" not in url and "cursor=" not in url}
+        assert seen == set(map(parts, requests)), address
+        made.clear()
 
 
 def test_a_schedule_is_added_run_and_removed(page, visit, server):

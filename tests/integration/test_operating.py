@@ -17,7 +17,9 @@ TOKENS = {role: f"{role}-token-0123456789" for role in ("read", "submit", "admin
 @pytest.fixture(scope="module")
 def server(shared_system):
     tokens = [{"token": token, "role": role, "name": role} for role, token in TOKENS.items()]
-    server = shared_system.server(settings={"auth": {"tokens": tokens}}, token=TOKENS["admin"])
+    limits = {"frontier": {"max_concurrent": 2, "tokens_per_minute": 1}}
+    settings = {"auth": {"tokens": tokens}, "routing": {"rate_limits": limits}}
+    server = shared_system.server(settings=settings, token=TOKENS["admin"])
     shared_system.worker(server, "--concurrency", 4, "--queues", "default")
     return server
 
@@ -97,6 +99,21 @@ def test_metrics_count_what_happened(server):
     assert seen["task_wait_seconds_count", "default"] >= 3
     until(lambda: metrics(server)["queue_oldest_age_seconds", "idle"] > 0)
     until(lambda: sum(point["failed"] for point in server.get("/stats/history")["points"]) == 1)
+
+
+def test_limits_say_how_much_room_they_have(server):
+    server.result(server.submit("echo", tier="frontier", tokens=1))
+    runs, tokens = server.get("/stats/limits")["items"]
+    assert runs == {
+        "kind": "tier",
+        "name": "frontier",
+        "limit": "max_concurrent",
+        "allowed": 2,
+        "size": 2,
+        "room": 2,
+    }
+    assert tokens["room"] < tokens["size"] == 1
+    assert metrics(server)["limit_used_ratio", "frontier", "tier", "tokens_per_minute"] > 0
 
 
 def test_every_metric_is_in_the_manual(server):

@@ -147,6 +147,17 @@ def _histograms(name: str, text: str, label: str, each: Mapping[str, Histogram])
     return family
 
 
+def _of_limits(uses: list[overview.LimitUse]) -> Metric:
+    family = GaugeMetricFamily(
+        "synthorg_limit_used_ratio",
+        "The part of a queue's or tier's limit that is in use.",
+        labels=["kind", "name", "limit"],
+    )
+    for use in uses:
+        family.add_metric([use.kind, use.name, use.limit], 1 - use.room / use.size)
+    return family
+
+
 def _of_fleet(services: Services) -> Iterator[Metric]:
     memory = services.engine.memory
     members = memory.fleet.members.values()
@@ -159,6 +170,7 @@ def _of_fleet(services: Services) -> Iterator[Metric]:
     yield _gauge("slots_busy", "Slots that are running a task.", busy)
     yield _gauges("tier_running", "Tasks running.", "tier", {t.name: t.running for t in tiers})
     yield _gauges("tier_slots", "Live slots.", "tier", {t.name: t.slots for t in tiers})
+    yield _of_limits(overview.limits_in_use(memory))
     yield _gauge("outbox_offered", "Ready messages that await a worker's claim.", offered)
     yield _gauge(
         "mutation_queue_depth", "Mutations that await the writer.", services.engine.writer.depth

@@ -27,6 +27,7 @@ _SHORTEST_PAUSE = 0.02
 #: Another server may be the writer, whose commits need not be heard of here.
 _LONGEST_PAUSE = 1.0
 _KEEP_ALIVE = 15.0
+_LAST_PATIENCE = 1.0
 
 _encode = msgspec.json.Encoder().encode
 
@@ -94,7 +95,10 @@ class EventStream(Response):
             await cancel_and_wait(*tasks)
         for task in done:
             task.result()
-        await send({"type": "http.response.body"})
+        # A reader that has stalled has no room even for the end.
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_LAST_PATIENCE):
+                await send({"type": "http.response.body"})
 
     async def _send_all(self, send: Send) -> None:
         async with contextlib.aclosing(self._feed.chunks(self._after)) as chunks:

@@ -1,7 +1,9 @@
-"""Figures over time: for Prometheus, and for the dashboard's charts."""
+"""Figures for Prometheus, and for the dashboard's charts and meters."""
 
 from fastapi import Request, Response
 
+from synthorg.engine import overview
+from synthorg.tasks.views import Page
 from synthorg_api.monitoring import exposition
 from synthorg_api.monitoring.history import History, Span
 from synthorg_api.monitoring.parts import monitoring_of
@@ -28,3 +30,9 @@ async def get_metrics(request: Request) -> Response:
 async def get_history(request: Request, span: Span = "5m") -> Response:
     """Throughput, backlog and waiting time over the last `span`, or since the server started."""
     return reply(monitoring_of(services_of(request)).recorder.history(span))
+
+
+@router.get(f"{API}/stats/limits", **spec("read", Page[overview.LimitUse]))
+async def list_limits(request: Request) -> Response:
+    """Every limit of a queue or tier, with the room that it has just now."""
+    return reply(Page(overview.limits_in_use(services_of(request).engine.memory)))

@@ -94,7 +94,7 @@ async def search_tasks(
     limit: Limit = 100,
     cursor: Cursor = None,
 ) -> Response:
-    """One request examines at most 5,000 tasks, so a short page may still have a `next_cursor`."""
+    """One request examines at most 3,000 tasks, so a short page may still have a `next_cursor`."""
     texts = (each or None for each in (queue, name, tenant, parent_id, q))
     query = search.Query([status] if status else [], *texts)
     engine = services_of(request).engine

@@ -6,6 +6,7 @@ import { redraw } from "./screen.js";
 
 const [WIDTH, HEIGHT] = [1000, 100];
 const SHORTEST_SPAN = 60_000;
+const IDLE_TOP = 2;
 
 /** The time that is pointed at, in all charts at once. */
 let pointed = null;
@@ -26,7 +27,8 @@ export function chart({ title, series, format, least }, { points, seconds }) {
   const times = points.map((each) => Date.parse(each.at));
   const end = times.at(-1);
   const span = Math.min(1000 * seconds, Math.max(SHORTEST_SPAN, end - times[0]));
-  const top = ceiling(Math.max(least, ...series.flatMap(({ of }) => points.map((each) => of(each) ?? 0))));
+  const highest = Math.max(0, ...series.flatMap(({ of }) => points.map((each) => of(each) ?? 0)));
+  const top = highest ? ceiling(Math.max(least, highest)) : IDLE_TOP;
   const x = (time) => (WIDTH * (1 - (end - time) / span)).toFixed(1);
   const y = (value) => (HEIGHT * (1 - value / top)).toFixed(2);
   const nearest = (time) => times.reduce((a, b) => (Math.abs(b - time) < Math.abs(a - time) ? b : a), end);
@@ -62,7 +64,7 @@ export function chart({ title, series, format, least }, { points, seconds }) {
       h("div.y", [top, top / 2, 0].map((value) => h("span", value ? format(value) : "0"))),
       h(
         "div.canvas",
-        { tabindex: 0, onpointermove, onpointerleave: leave, onblur: leave, onkeydown },
+        { tabindex: 0, onpointermove, onpointerleave: leave, onblur: leave, onkeydown, role: "group", "aria-label": `${title}: the arrow keys move through time` },
         h(
           "svg",
           picture,

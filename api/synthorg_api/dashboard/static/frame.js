@@ -6,7 +6,7 @@ import { sentence } from "./format.js";
 import { icon } from "./icons.js";
 import { link } from "./location.js";
 import { redraw, refresh, setLive } from "./screen.js";
-import { button, empty, notice } from "./widgets.js";
+import { button, card, empty, notice } from "./widgets.js";
 
 const THEME = "synthorg.theme";
 const SECTIONS = [
@@ -42,20 +42,26 @@ function leave() {
 export const brand = () =>
   h("a.brand", { href: link("") }, h("img", { src: "static/logo.svg", alt: "" }), "SynthOrg");
 
-export function frame({ page, data, error, isLive }) {
+export function frame({ page, data, error, isLive, isHeld }) {
   const section = ([path, title, picture]) =>
     h("a", { href: link(path), "aria-current": path === page.section && "page" }, icon(picture), title);
   return h(
     "div.frame",
     h("button.skip", { onclick: () => document.querySelector("main").focus() }, "Skip to the content"),
-    h("header.side", brand(), h("nav", { "aria-label": "Pages" }, SECTIONS.map(section)), tools(error, isLive)),
+    h("header.side", brand(), h("nav", { "aria-label": "Pages" }, SECTIONS.map(section)), tools(error, isLive, isHeld)),
     h("main", { key: page.path, tabindex: -1 }, trouble(error, data), data && page.view(data)),
   );
 }
 
-function tools(error, isLive) {
+function liveState(error, isLive, isHeld) {
+  if (!isLive) return ["Paused", "cancelled"];
+  if (error?.status === 0) return ["Offline", "failed"];
+  return isHeld ? ["Held", "retrying"] : ["Live", "completed"];
+}
+
+function tools(error, isLive, isHeld) {
   const { name, role } = session.identity ?? {};
-  const [state, tone] = !isLive ? ["Paused", "cancelled"] : error?.status === 0 ? ["Offline", "failed"] : ["Live", "completed"];
+  const [state, tone] = liveState(error, isLive, isHeld);
   const tool = (label, onclick, ...content) => h("button.tool", { title: label, "aria-label": label, onclick }, content);
   return h(
     "div.tools",
@@ -70,6 +76,6 @@ function trouble(error, data) {
   if (!error) return null;
   const text = `${sentence(error.message)}.`;
   if (data) return notice("failed", text, "What you see may be out of date. Trying again.");
-  if (error.status === 404) return empty("Not found", text, "It may have been deleted, or pruned for its age.");
-  return empty("This page cannot be shown", text, button("Try again", { onclick: refresh }));
+  if (error.status !== 404) return card(null, empty("This page cannot be shown", text, button("Try again", { onclick: refresh })));
+  return card(null, empty("Not found", `${text} It may have been deleted, or pruned for its age.`, button("Search the tasks", { href: link("tasks") })));
 }

@@ -15,7 +15,7 @@ import { taskPage } from "./pages/task.js";
 import { tasksPage } from "./pages/tasks.js";
 import { workersPage } from "./pages/workers.js";
 import { screen, show, start } from "./screen.js";
-import { button, empty } from "./widgets.js";
+import { button, card, empty } from "./widgets.js";
 
 const PAGES = new Map([
   ["", overviewPage],
@@ -33,7 +33,7 @@ const PAGES = new Map([
 
 const missingPage = () => ({
   title: "No such page",
-  view: () => empty("There is no such page", button("Go to the overview", { href: link("") })),
+  view: () => card(null, empty("There is no such page", button("Go to the overview", { href: link("") }))),
 });
 
 let drawnPath;

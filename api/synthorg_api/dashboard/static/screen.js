@@ -2,19 +2,25 @@
 //
 // A page is {title, load, view, every}: `load` fetches its data, `view` describes it, and `every`
 // is the seconds between loads. Polling costs the server the same at any throughput, which a
-// stream of every event would not.
+// stream of every event would not. A page may also say `rowsMove`, if new rows push others down,
+// and `isUnfinished`, while it needs more loads to have its first answer.
 
 const LONGEST_PAUSE = 10_000;
+const AIMING_TIME = 2000;
 
-export const screen = { page: null, data: null, error: null, isLive: true };
+export const screen = { page: null, data: null, error: null, isLive: true, isHeld: false };
 
 let current, timer, hooks;
 let turn = 0;
+let pointedAt = -Infinity;
 
 /** `draw` renders the screen; `prepare` runs before each load; `failed` gets its error. */
 export function start(given) {
   hooks = given;
   document.addEventListener("visibilitychange", () => document.hidden || tick());
+  document.addEventListener("pointermove", ({ target }) => {
+    pointedAt = target.closest?.("tbody") ? performance.now() : -Infinity;
+  });
 }
 
 export const redraw = () => hooks.draw();
@@ -32,8 +38,21 @@ export function setLive(isLive) {
 }
 
 function tick() {
-  if (screen.isLive && !document.hidden && (current.every || screen.error)) refresh();
+  if (document.hidden) return;
+  if (current.isUnfinished) return refresh();
+  if (!screen.isLive || !(current.every || screen.error)) return;
+  if (!isAiming()) return refresh();
+  clearTimeout(timer);
+  timer = setTimeout(tick, 250);
+  if (!screen.isHeld) {
+    screen.isHeld = true;
+    redraw();
+  }
 }
+
+/** A row must not slide away between the choice of it and the click, or take the focus with it. */
+const isAiming = () =>
+  current.rowsMove && (performance.now() - pointedAt < AIMING_TIME || document.querySelector("tbody :focus-visible"));
 
 export async function refresh() {
   const [page, mine, began] = [current, ++turn, performance.now()];
@@ -46,10 +65,11 @@ export async function refresh() {
     outcome = { data: screen.page === page && error.status !== 404 ? screen.data : null, error };
   }
   if (mine !== turn) return;
-  Object.assign(screen, { page }, outcome);
+  Object.assign(screen, { page, isHeld: false }, outcome);
   if (outcome.error) hooks.failed(outcome.error);
   // A server that is slow to answer is asked less often.
   const rest = Math.min(LONGEST_PAUSE, 5 * (performance.now() - began));
-  if (outcome.error?.status !== 401) timer = setTimeout(tick, Math.max(rest, 1000 * (page.every ?? 2)));
+  const every = (!outcome.error && page.every) || 2;
+  if (outcome.error?.status !== 401) timer = setTimeout(tick, Math.max(rest, 1000 * every));
   redraw();
 }

@@ -18,6 +18,7 @@ export function deadLettersPage({ query }) {
   return {
     title: "Dead letters",
     every: 2,
+    rowsMove: true,
     async load() {
       const [counts, page] = await Promise.all([
         get("dead-letters/count", filter),
@@ -35,7 +36,7 @@ export function deadLettersPage({ query }) {
         button("Replay log", { href: link("dead-letters/replays") }),
       ),
       count === 0 && !selection.size
-        ? card(null, empty("No dead letters", "A task that runs out of attempts is kept here with its error, ready to replay."))
+        ? card(null, empty(isFiltered ? "No dead letter matches" : "No dead letters", "A task that runs out of attempts is kept here with its error, ready to replay."))
         : [
             card(causes.length > CAUSES_SHOWN ? "Commonest causes" : "By cause", causeTable(causes.slice(0, CAUSES_SHOWN), filter)),
             card(null, bulkBar(filter, selection, count), letterTable(page.items, selection), pager("dead-letters", query, page.next_cursor)),
@@ -92,10 +93,10 @@ function letterTable(letters, selection) {
     h("a.line.strong", { href: raw_base64 === null ? taskLink(task_id) : link(`dead-letters/${id}`) }, name ?? "Message"),
     h("span.line.mono.quiet", task_id ?? subject ?? id),
   ];
-  const error = ({ error: { type, message }, reason }) => [
-    h("span.line.failure", `${type}: ${message.slice(0, 300)}`),
-    h("span.line.quiet", reasonInWords(reason)),
-  ];
+  const error = ({ error: { type, message }, reason }) => {
+    const text = `${type}: ${message.slice(0, 300)}`;
+    return [h("span.line.failure", { title: text }, text), h("span.line.quiet", reasonInWords(reason))];
+  };
   const columns = [
     selection.column(letters),
     ["Task", name, "lead wide"],

@@ -1,16 +1,23 @@
 import { action } from "../actions.js";
 import { items, send } from "../api.js";
 import { h } from "../dom.js";
-import { duration, number } from "../format.js";
+import { counted, duration, number } from "../format.js";
 import { link } from "../location.js";
-import { badge, button, card, chips, command, count, empty, heading, meter, none, table } from "../widgets.js";
+import { badge, bar, button, card, chips, command, count, empty, heading, meter, none, quiet, table } from "../widgets.js";
+
+/** For each kind of limit: what it counts, and over what. */
+const LIMITS = {
+  max_concurrent: ["run", "at once"],
+  per_minute: ["start", "a minute"],
+  tokens_per_minute: ["token", "a minute"],
+};
 
 export function queuesPage() {
   return {
     title: "Queues",
     every: 2,
-    load: () => Promise.all([items("queues"), items("tiers")]),
-    view: ([queues, tiers]) => [
+    load: () => Promise.all([items("queues"), items("tiers"), items("stats/limits")]),
+    view: ([queues, tiers, limits]) => [
       heading("Queues and tiers", "Every task has one of each. Limits hold across all workers."),
       card(
         "Queues",
@@ -19,6 +26,12 @@ export function queuesPage() {
           : empty("No queues yet", "A queue appears when a task is put on it, or a worker serves it.", command("synthorg worker start --app MODULE:app")),
       ),
       card("Tiers", tierTable(tiers)),
+      card(
+        "Limits in use",
+        limits.length
+          ? limitTable(limits)
+          : empty("No limits", "Tasks start as fast as there are slots. To bound a queue or a tier, add to the settings:", command("routing: {queue_limits: {default: {max_concurrent: 4}}}")),
+      ),
     ],
   };
 }
@@ -42,8 +55,9 @@ function limitChips({ limits }) {
   return chips(each.filter(Boolean));
 }
 
-function state({ paused, slots, depth }) {
+function state({ paused, slots, depth, tasks, limits }) {
   if (paused) return badge("paused", "retrying");
+  if (depth && tasks.running >= (limits?.max_concurrent ?? Infinity)) return badge("at its limit", "retrying");
   return slots ? badge("served", "completed") : badge("no worker", depth ? "failed" : "cancelled");
 }
 
@@ -81,4 +95,18 @@ function tierTable(tiers) {
     ["Live slots", (tier) => number(tier.slots), "number"],
   ];
   return table(columns, tiers, (tier) => tier.name);
+}
+
+function limitTable(limits) {
+  const used = ({ room, size }) => {
+    const part = 1 - room / size;
+    return h("span.meter", { class: room < 1 && "retrying" }, bar(part, "In use"), `${number(Math.round(100 * part))}%`);
+  };
+  const columns = [
+    ["Of", ({ kind, name }) => [h("b", name), " ", quiet(kind)], "lead"],
+    ["Limit", ({ limit, allowed }) => `${counted(allowed, LIMITS[limit][0])} ${LIMITS[limit][1]}`],
+    ["In use", used],
+    ["Room now for", ({ limit, room }) => counted(Math.max(0, Math.floor(room)), LIMITS[limit][0]), "number"],
+  ];
+  return table(columns, limits, ({ kind, name, limit }) => `${kind} ${name} ${limit}`);
 }

@@ -3,6 +3,7 @@ import { get, items, send } from "../api.js";
 import { h } from "../dom.js";
 import { compact, counted, number, sentence, sum } from "../format.js";
 import { go, link, pick } from "../location.js";
+import { refresh } from "../screen.js";
 import { Selection, inWords } from "../selection.js";
 import { taskTable } from "../task-table.js";
 import { STATUSES, button, card, command, empty, heading, isFinal, pager, quiet, tabs } from "../widgets.js";
@@ -26,11 +27,13 @@ export function tasksPage({ query }) {
 
   return {
     title: "Tasks",
+    rowsMove: true,
     async load() {
       // Rows stay put while some are ticked.
       const [queues, page, known] = await Promise.all([items("queues"), selection.size ? found : search(), handlers ?? items("handlers")]);
       handlers = known;
       if (!selection.size) found = page;
+      this.isUnfinished = found.isSearching && !selection.size;
       // A long search is not run again by itself: that would keep the server busy for good.
       if (found.isSearching) this.every = selection.size ? 1 : 0.01;
       else this.every = found.wasLong ? null : filter.q ? 3 : 1;
@@ -44,6 +47,7 @@ export function tasksPage({ query }) {
         null,
         page.items.length ? [bulkBar(filter, selection, page), taskTable(page.items, selection)] : nothing(filter, query, page),
         page.isSearching && page.items.length > 0 && h("p.pager.quiet", "Searching older tasks…"),
+        !page.isSearching && page.wasLong && h("p.pager.quiet", "A search this long is not kept live. Press Search to run it again."),
         !page.isSearching && pager("tasks", query, page.next_cursor),
       ),
     ],
@@ -66,7 +70,9 @@ function filters(filter, queues, handlers) {
   const apply = (event) => {
     event.preventDefault();
     const entries = [...new FormData(event.currentTarget)].map(([name, value]) => [name, value.trim()]);
-    go(link("tasks", { ...filter, ...Object.fromEntries(entries) }));
+    const target = link("tasks", { ...filter, ...Object.fromEntries(entries) });
+    if (target === location.hash) refresh();
+    else go(target);
   };
   const input = (name, type, label, placeholder = label) =>
     h("input", { name, type, placeholder, "aria-label": label, maxlength: 255, value: filter[name] ?? "" });
