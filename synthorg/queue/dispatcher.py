@@ -1,12 +1,15 @@
 """Keeps each lane's window full, and sends again what the broker lost."""
 
+import asyncio
 import math
 import time
 from collections.abc import Sequence
 from typing import Protocol
 
 from synthorg.engine.engine import TaskEngine
+from synthorg.engine.observers import Commit
 from synthorg.routing.fleet import Member
+from synthorg.routing.pacing import Pacing
 from synthorg.routing.window import Offer
 from synthorg.tasks.names import DEFAULT_QUEUE, DEFAULT_TIER, Lane
 from synthorg.waking import Alarm
@@ -21,7 +24,7 @@ class ReadyQueue(Protocol):
     async def open_lane(self, lane: Lane) -> None: ...
 
     async def call_roll(self) -> None:
-        """Have the workers ask which lanes they should pull from."""
+        """Have the workers ask which lanes to pull from, and which runs to stop."""
 
     async def publish(self, offers: Sequence[Offer]) -> None: ...
 
@@ -39,7 +42,8 @@ class Dispatcher:
         self._greeted: set[Member] = set()
         self._used_at: dict[Lane, float] = {}
         self._roll_call_owed = False
-        engine.register_observer(lambda _commit: self._alarm.ring())
+        self._pacing = Pacing()
+        engine.register_observer(self._on_commit)
 
     def start_afresh(self) -> None:
         """Disown every message and consumer, since the queue may have lost them."""
@@ -55,6 +59,8 @@ class Dispatcher:
             if time.monotonic() >= reconcile_at:
                 await self.reconcile()
                 reconcile_at = time.monotonic() + self._patience / 4
+            if pause := self._pacing.pause(time.monotonic()):
+                await asyncio.sleep(pause)
             again_in = await self.dispatch()
             await self._alarm.wait(min(again_in, reconcile_at - time.monotonic()))
 
@@ -67,6 +73,7 @@ class Dispatcher:
             if selection.offers:
                 for lane, name in {(each.key.lane, each.key.name) for each in selection.offers}:
                     await self._open(lane, name)
+                self._pacing.note_publish(time.monotonic())
                 await self._queue.publish(selection.offers)
             if self._roll_call_owed:
                 self._roll_call_owed = False
@@ -85,6 +92,19 @@ class Dispatcher:
             self._roll_call_owed = True
         self._close_idle_lanes(time.monotonic())
         return len(late)
+
+    def _on_commit(self, commit: Commit) -> None:
+        kinds = {event.type for event in commit.events}
+        if "started" in kinds:
+            self._pacing.note_claim()
+        if "submitted" in kinds:
+            self._pacing.note_submission(time.monotonic())
+        if "cancelled" in kinds and any(
+            new and new.status == "cancelled" and new.lease for _, new in commit.changes
+        ):
+            # Its worker would otherwise hear only at its next heartbeat.
+            self._roll_call_owed = True
+        self._alarm.ring()
 
     async def _greet_new_workers(self) -> None:
         """Open the lanes that their handlers go to by default, ahead of the first task."""

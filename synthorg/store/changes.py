@@ -1,17 +1,17 @@
 """Write all that a batch has staged, with one statement for each kind of row."""
 
-from collections import Counter
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from msgspec import Struct
 from msgspec.structs import astuple
 
 from synthorg.store.database import Sql
 from synthorg.tasks.record import FINAL, EventRecord, LetterRecord, Notice, TaskInput, TaskRecord
 
 _COLUMNS = TaskRecord.__struct_fields__
-_OPTIONS = slice(_COLUMNS.index("requested"), _COLUMNS.index("status"))
-_STATE = slice(_COLUMNS.index("status"), None)
 
 
 class Edge(NamedTuple):
@@ -50,8 +50,9 @@ class Changes:
 
 def write(sql: Sql, changes: Changes) -> bool:
     """Return whether the changes left dependencies to be looked at."""
-    inserted, options, states, settled, deleted = [], [], [], [], []
-    counts: Counter[tuple[str, str, str]] = Counter()
+    inserted, settled, deleted = [], [], []
+    moves: defaultdict[tuple[str, str], list[tuple[TaskRecord, TaskRecord]]] = defaultdict(list)
+    counts: defaultdict[tuple[str, str, str], int] = defaultdict(int)
     for old, new in changes.tasks.values():
         if old is not None:
             counts[old.status, old.queue, old.name] -= 1
@@ -59,29 +60,22 @@ def write(sql: Sql, changes: Changes) -> bool:
             deleted += [old] if old else []
             continue
         counts[new.status, new.queue, new.name] += 1
-        row = astuple(new)
         if old is None:
-            inserted.append(row)
+            inserted.append(new)
         else:
-            states.append((*row[_STATE], new.seq))
-            if row[_OPTIONS] != astuple(old)[_OPTIONS]:
-                options.append((*row[_OPTIONS], new.seq))
+            moves[old.status, new.status].append((old, new))
         if (new.status in FINAL) != (old is not None and old.status in FINAL):
             settled.append(new.seq)
 
-    sql.insert("tasks", _COLUMNS, inserted)
-    sql.update("tasks", _COLUMNS[_OPTIONS], ("seq",), options)
-    sql.update("tasks", _COLUMNS[_STATE], ("seq",), states)
+    _insert(sql, "tasks", inserted)
+    for alike in moves.values():
+        _update(sql, alike)
     sql.insert("task_results", ("seq", "result"), changes.results)
     sql.insert("dependencies", Edge._fields, changes.edges)
-    for table, records in (
-        ("task_inputs", changes.inputs),
-        ("events", changes.events),
-        ("dead_letters", changes.letters),
-        ("notices", changes.notices),
-    ):
-        if records:
-            sql.insert(table, records[0].__struct_fields__, list(map(astuple, records)))
+    _insert(sql, "task_inputs", changes.inputs)
+    _insert(sql, "events", changes.events)
+    _insert(sql, "dead_letters", changes.letters)
+    _insert(sql, "notices", changes.notices)
     if deleted:
         _delete(sql, deleted)
     _count(sql, counts)
@@ -89,6 +83,28 @@ def write(sql: Sql, changes: Changes) -> bool:
         "UPDATE dependencies SET due = 1 WHERE needs_seq IN ??", settled
     )
     return bool(woken) or any(edge.due for edge in changes.edges)
+
+
+def _by_column(records: Iterable[Struct]) -> Iterator[tuple[object, ...]]:
+    return zip(*map(astuple, records), strict=True)
+
+
+def _insert(sql: Sql, table: str, records: Sequence[Struct]) -> None:
+    """Leave out the columns that are null in every row: to bind a null costs the most of all."""
+    if records:
+        nulls = (None,) * len(records)
+        columns = zip(records[0].__struct_fields__, _by_column(records), strict=True)
+        given = {name: values for name, values in columns if values != nulls}
+        sql.insert(table, tuple(given), list(zip(*given.values(), strict=True)))
+
+
+def _update(sql: Sql, pairs: list[tuple[TaskRecord, TaskRecord]]) -> None:
+    """Set only the columns that change in some row, which spares the others' indexes too."""
+    before, after = zip(*pairs, strict=True)
+    columns = zip(_COLUMNS, _by_column(before), _by_column(after), strict=True)
+    if changed := {name: new for name, old, new in columns if old != new}:
+        rows = zip(*changed.values(), (task.seq for task in after), strict=True)
+        sql.update("tasks", tuple(changed), ("seq",), list(rows))
 
 
 def _delete(sql: Sql, tasks: list[TaskRecord]) -> None:
@@ -104,7 +120,7 @@ def forget_letters(sql: Sql, task_ids: list[str]) -> None:
     sql.execute("DELETE FROM dead_letters WHERE task_id IN ?? AND task_seq IS NOT NULL", task_ids)
 
 
-def _count(sql: Sql, counts: Counter[tuple[str, str, str]]) -> None:
+def _count(sql: Sql, counts: dict[tuple[str, str, str], int]) -> None:
     sql.insert(
         "task_counts",
         ("status", "queue", "name", "count"),

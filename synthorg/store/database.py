@@ -77,7 +77,9 @@ def up_to_a_page(rows: Iterable[R]) -> Iterator[R]:
     size = 0
     for row in rows:
         yield row
-        size += sum(len(value) for value in row if type(value) in (str, bytes))
+        for value in row:
+            if type(value) is str or type(value) is bytes:
+                size += len(value)
         if size > PAGE_BYTES:
             return
 

@@ -1,7 +1,7 @@
 """SQLite, in WAL mode with a full fsync at every commit.
 
-Short statements run on the event loop, and only commits and scans on threads. `sqlite3` gives up
-the GIL for every row, so on a thread beside a busy loop the same statements take a hundred times
+Short statements run on the event loop, and only slow commits and scans on threads. `sqlite3` gives
+up the GIL for every row, so on a thread beside a busy loop the same statements take a hundred times
 as long.
 """
 
@@ -23,6 +23,9 @@ from synthorg.store import migrations
 from synthorg.store.database import Operation, P, Row, T, Values, up_to_a_page
 
 _LOCK_PATIENCE = 2.0
+# On a fast disk, handing a small commit to a thread and back takes longer than its fsync.
+_QUICK_COMMIT_SECONDS = 0.001
+_SMALL_COMMIT_ROWS = 200
 
 
 @functools.lru_cache(maxsize=512)
@@ -97,6 +100,7 @@ class SqliteDatabase:
         self._committer = ThreadPoolExecutor(1, "commit")
         self._scanner = ThreadPoolExecutor(1, "scan")
         self._changes_at_begin = 0
+        self._commit_seconds = _QUICK_COMMIT_SECONDS
         self._connections: list[_Connection] = []
 
     async def open(self) -> None:
@@ -143,12 +147,22 @@ class SqliteDatabase:
             return operation(self._writer, *args, **kwargs)
 
     async def commit(self) -> None:
-        raw = self._writer.raw
+        raw, loop = self._writer.raw, asyncio.get_running_loop()
+        rows = raw.total_changes - self._changes_at_begin
         with _passing_trouble():
-            if self.path is None or raw.total_changes == self._changes_at_begin:
+            if self.path is None or not rows:
                 raw.commit()
+            elif rows > _SMALL_COMMIT_ROWS:
+                await loop.run_in_executor(self._committer, raw.commit)
+            elif self._commit_seconds < _QUICK_COMMIT_SECONDS:
+                self._timed_commit()
             else:
-                await asyncio.get_running_loop().run_in_executor(self._committer, raw.commit)
+                await loop.run_in_executor(self._committer, self._timed_commit)
+
+    def _timed_commit(self) -> None:
+        began = time.monotonic()
+        self._writer.raw.commit()
+        self._commit_seconds = time.monotonic() - began
 
     async def rollback(self) -> None:
         with _passing_trouble():
