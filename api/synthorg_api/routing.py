@@ -5,6 +5,7 @@ pass through as the text that was sent and the content type does not matter.
 """
 
 import inspect
+import re
 from collections.abc import Callable, Coroutine, Mapping
 from typing import Annotated, Any, TypeVar
 
@@ -36,6 +37,8 @@ Text = Annotated[str | None, Query(pattern=r"^[^\x00]*$")]
 #: The types that the OpenAPI document must define.
 shapes: list[Any] = []
 
+_EMPTY_PARAMETER = re.compile(rb"(?<![^&])[^&=]*=(?![^&])")
+
 _encode = msgspec.json.Encoder().encode
 
 
@@ -50,6 +53,9 @@ class GuardedRoute(APIRoute):
 
         async def guarded(request: Request) -> Response:
             request.scope["caller"] = services_of(request).access.admit(request.scope, role)
+            if query := request.scope["query_string"]:
+                # Forms, and httpx for a None, send `cursor=` for what is not given.
+                request.scope["query_string"] = _EMPTY_PARAMETER.sub(b"", query)
             return await handle(request)
 
         return guarded

@@ -81,6 +81,7 @@ class Server:
             await self._wait_for(lambda: services.has_writer and duties.trouble() is None)
             if cluster:
                 cluster.check_broker()
+            await self._provide_channels(stack, services)
             serving = self._start(stack, http.serve([listener]))
             # What is loaded by now stays, and need not be walked by every collection.
             gc.freeze()
@@ -120,6 +121,15 @@ class Server:
             await broker.start()
             self._start(stack, broker.supervise())
             services.embedded = broker
+
+    async def _provide_channels(self, stack: AsyncExitStack, services: Services) -> None:
+        bus = self._settings.communication.message_bus
+        if self._settings.uses_nats and (bus.channels or bus.retention.model_fields_set):
+            from synthorg_api.channels import Channels
+
+            channels = Channels(services)
+            self._start(stack, channels.keep())
+            await self._wait_for(lambda: channels.provided or bool(services.broker_trouble()))
 
     async def _make_duties(self, stack: AsyncExitStack, services: Services, address: str) -> Duties:
         if not self._settings.uses_workers:

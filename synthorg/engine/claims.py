@@ -10,7 +10,9 @@ from synthorg.tasks.protocol import Transition
 from synthorg.tasks.record import TaskRecord
 from synthorg.tasks.views import ErrorInfo
 
-_PASS_ON_DELAY = 0.1
+_AFTER_ANNOUNCING = 0.1
+#: How long a message for another worker rests, if that worker is busy.
+_PASS_ON_DELAY = 0.025
 
 
 class ComeBack(Conflict):
@@ -60,9 +62,11 @@ def _check_worker(batch: Batch, task: TaskRecord, asked: Transition) -> None:
     member = fleet.members.get(asked.worker_id)
     if member is None:
         if asked.generation is not None or fleet.has_departed(asked.worker_id):
-            raise ComeBack("this worker must announce itself", "unknown_worker", _PASS_ON_DELAY)
+            raise ComeBack("this worker must announce itself", "unknown_worker", _AFTER_ANNOUNCING)
     elif task.name not in member.handlers:
-        raise ComeBack(f"this worker has no handler {task.name}", "no_handler", _PASS_ON_DELAY)
+        pool = fleet.pool(task.lane, task.name)
+        delay = 0 if pool and pool.free_slots(batch.memory.leases.counts) else _PASS_ON_DELAY
+        raise ComeBack(f"this worker has no handler {task.name}", "no_handler", delay)
 
 
 def _check_task(batch: Batch, task: TaskRecord) -> None:

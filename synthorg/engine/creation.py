@@ -7,9 +7,11 @@ from graphlib import CycleError, TopologicalSorter
 
 import msgspec
 
+from synthorg.engine import endings
 from synthorg.engine.batch import Batch, Mutation, to_json
 from synthorg.errors import Conflict, RequestError
 from synthorg.routing.router import Route
+from synthorg.store import listing
 from synthorg.store.changes import Edge
 from synthorg.store.tasks import ScopedKey
 from synthorg.tasks import lifecycle
@@ -90,6 +92,11 @@ class CreateTasks(Mutation[list[Accepted]]):
             Accepted(batch.require(plan.id), inputs[plan.id] if plan.is_new else None)
             for plan in plans
         ]
+
+        if self._publish_result:
+            for each in accepted:
+                if each.input is None:
+                    await _answer_repeat(batch, each.task)
 
         def as_committed() -> None:
             # Concurrency keys admit their tasks at the end of the batch.
@@ -204,6 +211,15 @@ def _resolve(batch: Batch, plan: _Plan, new: dict[str, _Plan], aliases: dict[str
     memory = batch.memory
     plan.requested = to_json(asked)
     plan.route = memory.router.route(s.name, asked, memory.handler_options(s.name), s.tokens or 0)
+
+
+async def _answer_repeat(batch: Batch, task: TaskRecord) -> None:
+    """Results go out at most once, so a producer that missed one sends its message again."""
+    if not task.publish_result:
+        task = batch.put(msgspec.structs.replace(task, publish_result=1))
+    if task.status in FINAL:
+        ((_, _, result),) = await batch.query(listing.outcomes, [task.id])
+        endings.publish_result(batch, task, result)
 
 
 def _other_content(plan: _Plan) -> Conflict:

@@ -81,6 +81,9 @@ class DeleteTask(_OfOneTask[None]):
         task = self._task(batch)
         if task.status not in FINAL:
             raise Conflict(f"task {task.id} is {task.status}; cancel it first", code="not_final")
+        if task.lease is not None:
+            # Its lease is what holds its place under limits and keys.
+            raise Conflict(f"the run of task {task.id} has not stopped yet", code="still_stopping")
         if dependant := (await batch.query(graph.dependants, [task.seq])).get(task.seq):
             raise Conflict(f"task {dependant} still depends on task {task.id}", code="still_needed")
         await batch.delete([task])

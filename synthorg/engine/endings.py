@@ -26,13 +26,13 @@ def release(batch: Batch, task: TaskRecord, reported: Status | None) -> TaskReco
 def complete(batch: Batch, task: TaskRecord, result: str) -> TaskRecord:
     task = batch.put(lifecycle.complete(task, batch.now), "completed")
     batch.staged.results.append((task.seq, result))
-    _publish_result(batch, task, result)
+    publish_result(batch, task, result)
     return task
 
 
 def cancel(batch: Batch, task: TaskRecord) -> TaskRecord:
     task = batch.put(lifecycle.cancel(task, batch.now), "cancelled")
-    _publish_result(batch, task, None)
+    publish_result(batch, task, None)
     return task
 
 
@@ -56,7 +56,7 @@ def fail(batch: Batch, task: TaskRecord, reason: str, error: ErrorInfo) -> TaskR
         created_at=batch.now,
     )
     add_letter(batch, letter)
-    _publish_result(batch, task, None)
+    publish_result(batch, task, None)
     return task
 
 
@@ -96,7 +96,8 @@ def _brief(error: ErrorInfo) -> ErrorInfo:
     return replace(error, message=error.message[:_EVENT_TEXT], traceback=trace)
 
 
-def _publish_result(batch: Batch, task: TaskRecord, result: str | None) -> None:
+def publish_result(batch: Batch, task: TaskRecord, result: str | None) -> None:
+    """Owe the broker a notice of a final task, if it was submitted there."""
     if not task.publish_result:
         return
     error = task.error and _brief(msgspec.json.decode(task.error, type=ErrorInfo))

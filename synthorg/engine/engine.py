@@ -118,7 +118,16 @@ class TaskEngine:
     async def cancel(self, task_id: str, expected_version: int | None = None) -> None:
         await self.apply(CancelTask(task_id, expected_version))
 
-    async def delete(self, task_id: str, expected_version: int | None = None) -> None:
+    async def delete(
+        self, task_id: str, expected_version: int | None = None, patience: float = 0
+    ) -> None:
+        """A cancelled task's run has `patience` seconds to stop."""
+        deadline = time.monotonic() + patience
+        while time.monotonic() < deadline:
+            leased = self.memory.leases.tasks.get(task_id)
+            if leased is None or leased.status != "cancelled":
+                break
+            await asyncio.sleep(0.02)
         await self.apply(DeleteTask(task_id, expected_version))
 
     async def announce(self, worker_id: str, announcement: Announcement) -> Standing:

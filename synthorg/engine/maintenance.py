@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 
 from synthorg.engine.batch import Mutation
 from synthorg.engine.dependencies import SettleDependencies
+from synthorg.engine.deploys import ApplyDeclared, Deploys
 from synthorg.engine.memory import Pass
 from synthorg.engine.passes import PlaceHandled, Prune, ReleaseDue
-from synthorg.engine.scheduling import ApplyDeclared, Deploys, FireSchedules
+from synthorg.engine.scheduling import FireSchedules
 from synthorg.engine.workers import ExpireLeases
 from synthorg.errors import Unavailable
 from synthorg.logs import get_logger

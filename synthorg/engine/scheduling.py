@@ -7,10 +7,8 @@ from msgspec import Raw
 
 from synthorg.engine.batch import Batch, Mutation, to_json
 from synthorg.engine.creation import CreateTasks
-from synthorg.engine.memory import Memory
 from synthorg.errors import NotFound, RequestError, Unavailable
 from synthorg.logs import get_logger
-from synthorg.routing.fleet import Member
 from synthorg.store import controls
 from synthorg.store.controls import ScheduleRecord
 from synthorg.tasks import submission
@@ -52,7 +50,7 @@ def describe(record: ScheduleRecord) -> Schedule:
     )
 
 
-async def _save(
+async def save_schedule(
     batch: Batch, name: str, spec: ScheduleSpec, app: str | None
 ) -> tuple[ScheduleRecord, bool]:
     old = await batch.query(controls.schedule, name)
@@ -63,13 +61,6 @@ async def _save(
     await batch.write(controls.save_schedule, record)
     batch.after_commit(lambda: batch.memory.wake("schedules"))
     return record, old is None
-
-
-async def restore_declared(batch: Batch, app: str, declared: dict[str, ScheduleSpec]) -> None:
-    """Put back those of an app's schedules that someone has deleted."""
-    for name, spec in declared.items():
-        if await batch.query(controls.schedule, name) is None:
-            await _save(batch, name, spec, app)
 
 
 class PutSchedule(Mutation[tuple[ScheduleRecord, bool]]):
@@ -85,7 +76,7 @@ class PutSchedule(Mutation[tuple[ScheduleRecord, bool]]):
             batch.memory.router.check_tier(self._spec.task.tier)
         except RequestError as error:
             raise within("task", error) from None
-        return await _save(batch, self._name, self._spec, None)
+        return await save_schedule(batch, self._name, self._spec, None)
 
 
 class DeleteSchedule(Mutation[None]):
@@ -139,58 +130,3 @@ async def _fire(
         log.error("a schedule could not make its task", schedule=record.name, cause=str(error))
         return record._replace(last_tick=tick, last_error=str(error))
     return record._replace(last_tick=tick, last_task_id=accepted.task.id, last_error=None)
-
-
-class Deploys:
-    """Decides whose word counts when the workers of one app declare different schedules.
-
-    The set that was first seen last wins at once, and old workers that restart during a rolling
-    deploy change nothing. An older set wins again, as after a rollback, only when no worker has
-    declared the one in force for two leases.
-    """
-
-    def __init__(self, memory: Memory) -> None:
-        self._memory = memory
-        self._unseen_since: dict[str, float] = {}
-
-    def to_apply(self) -> list[Member]:
-        memory = self._memory
-        live: dict[str, dict[int, Member]] = {}
-        for member in memory.fleet.members.values():
-            if revision := memory.revisions.get((member.announcement.app or "", member.revision)):
-                live.setdefault(revision.app, {})[revision.seq] = member
-        in_force = {each.app: each.seq for each in memory.revisions.values() if each.applied}
-        winners, unseen_since = [], {}
-        for app, members in live.items():
-            newest, current = max(members), in_force.get(app, 0)
-            if newest < current:
-                unseen_since[app] = self._unseen_since.get(app, memory.heard)
-            overdue = memory.heard - unseen_since.get(app, memory.heard) > 2 * memory.leases.seconds
-            if newest > current or overdue:
-                winners.append(members[newest])
-        self._unseen_since = unseen_since
-        return winners
-
-
-class ApplyDeclared(Mutation[int]):
-    """Make an app's stored schedules those that one of its workers declares."""
-
-    def __init__(self, member: Member) -> None:
-        self._member = member
-
-    async def apply(self, batch: Batch) -> int:
-        declared, app = self._member.announcement.schedules, self._member.announcement.app or ""
-        for record in await batch.query(controls.schedules_of, app):
-            if record.name not in declared:
-                await batch.write(controls.delete_schedule, record.name)
-        for name, spec in declared.items():
-            await _save(batch, name, spec, app)
-        revisions = {
-            key: each._replace(applied=int(each.revision == self._member.revision))
-            for key, each in batch.memory.revisions.items()
-            if each.app == app and (each.applied or each.revision == self._member.revision)
-        }
-        for revision in revisions.values():
-            await batch.write(controls.save_revision, revision)
-        batch.after_commit(lambda: batch.memory.revisions.update(revisions))
-        return len(declared)

@@ -1,19 +1,16 @@
 """Workers coming and going, and what becomes of their leases."""
 
-import hashlib
 from collections.abc import Iterable, Sequence
 
-import msgspec
 from msgspec.structs import replace
 
 from synthorg.engine import endings
 from synthorg.engine.batch import Batch, Mutation
+from synthorg.engine.deploys import note_revision
 from synthorg.engine.memory import Memory
-from synthorg.engine.scheduling import restore_declared
 from synthorg.errors import RequestError
 from synthorg.routing.fleet import Member
 from synthorg.store import controls, tasks
-from synthorg.store.controls import Revision
 from synthorg.tasks.protocol import PROTOCOL, Announcement, Departure, Heartbeat, Standing
 from synthorg.tasks.record import TaskRecord
 from synthorg.tasks.schedules import check_schedule
@@ -53,25 +50,14 @@ class Announce(Mutation[None]):
         ]
         if changed:
             await batch.write(controls.save_handlers, changed, batch.now)
-        digest = hashlib.blake2b(
-            msgspec.json.encode(said.schedules, order="sorted"), digest_size=12
-        )
-        revision = None
-        seen = memory.revisions.get((said.app or "", digest.hexdigest()))
-        if seen is not None and seen.applied:
-            await restore_declared(batch, seen.app, said.schedules)
-        elif seen is None and said.app is not None:
-            known = await batch.query(controls.revisions)
-            if all((each.app, each.revision) != (said.app, digest.hexdigest()) for each in known):
-                revision = Revision(said.app, digest.hexdigest(), batch.next_seq(), 0)
-                await batch.write(controls.save_revision, revision)
+        digest = ""
+        if revision := await note_revision(batch, said):
+            said, digest = replace(said, app=revision.app), revision.revision
         names = frozenset(spec.name for spec in said.handlers)
-        member = Member(self._worker_id, said, names, digest.hexdigest(), batch.now, memory.heard)
+        member = Member(self._worker_id, said, names, digest, batch.now, memory.heard)
 
         def join() -> None:
             memory.handlers.update({spec.name: (spec, batch.now) for spec in changed})
-            if revision is not None:
-                memory.revisions[revision.app, revision.revision] = revision
             memory.fleet.join(member)
             memory.wake("handlers")
 

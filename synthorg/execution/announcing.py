@@ -3,6 +3,7 @@
 import os
 import re
 import socket
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from synthorg.tasks.protocol import Announcement
@@ -17,6 +18,14 @@ def new_worker_id(host: str, pid: int) -> str:
     return f"{short or 'worker'}-{pid}-{os.urandom(3).hex()}"
 
 
+def split_reference(reference: str) -> tuple[str, str]:
+    """Return the module and the attribute. `tasks` and `tasks.py` mean `tasks:app`."""
+    module, _, attribute = reference.partition(":")
+    if module.endswith(".py"):
+        module = ".".join(Path(module.removesuffix(".py")).parts)
+    return module, attribute or "app"
+
+
 def announcement(
     app: "App",
     name: str,
@@ -25,6 +34,7 @@ def announcement(
     tiers: list[str] | None = None,
 ) -> Announcement:
     """`name` is the app's MODULE:ATTR. With its namespace, it says who owns its schedules."""
+    name = ":".join(split_reference(name))
     return Announcement(
         [handler.spec() for handler in app.handlers.values()],
         slots,

@@ -7,15 +7,13 @@ import traceback
 from pathlib import Path
 
 from synthorg.errors import ConfigError, did_you_mean
+from synthorg.execution.announcing import split_reference
 from synthorg.execution.app import App
 
 
 def load_app(reference: str) -> App:
     """Import an app, looking in the current folder first. `tasks` means `tasks:app`."""
-    module_name, _, attribute = reference.partition(":")
-    attribute = attribute or "app"
-    if module_name.endswith(".py"):
-        module_name = ".".join(Path(module_name.removesuffix(".py")).parts)
+    module_name, attribute = split_reference(reference)
     if not all(part and "/" not in part for part in module_name.split(".")):
         raise ConfigError(f"--app {reference!r}: expected MODULE:ATTRIBUTE, such as tasks:app")
 

@@ -43,10 +43,10 @@ class Selector:
         taken: set[Gate] = set()
         self._served = {lane: self._served.get(lane, 0) for lane in self._window.backlog.lanes()}
         turns = [
-            (lane, pool)
+            (lane, pools)
             for lane in sorted(self._served, key=self._served.__getitem__)
             if lane[0] not in self._paused
-            for pool in self._fleet.pools(lane)
+            for pools in self._rivals(lane)
         ]
         while turns:
             turns = [turn for turn in turns if self._fill(*turn, taken, selection, now)]
@@ -76,23 +76,34 @@ class Selector:
                         late.append(offer)
         return late
 
-    def _fill(
-        self, lane: Lane, pool: Pool, taken: set[Gate], selection: Selection, now: float
-    ) -> bool:
-        """Offer a pool's tasks, or one of them if it is limited. Say whether to come back."""
-        backlog, window = self._window.backlog, self._window.lane(lane)
+    def _gates(self, lane: Lane) -> list[Gate]:
         # A limit that sheds is left to the claim, which fails the tasks that are over it.
-        gates = [gate for gate in self._limits.gates(lane) if not gate.sheds]
+        return [gate for gate in self._limits.gates(lane) if not gate.sheds]
+
+    def _rivals(self, lane: Lane) -> list[list[Pool]]:
+        """Pools compete only for room under a limit, and their tasks then go in one order."""
+        pools = self._fleet.pools(lane)
+        return [pools] if self._gates(lane) else [[pool] for pool in pools]
+
+    def _fill(
+        self, lane: Lane, pools: list[Pool], taken: set[Gate], selection: Selection, now: float
+    ) -> bool:
+        """Offer the pools' tasks, or one of them if they are limited. Say whether to come back."""
+        backlog, window, gates = self._window.backlog, self._window.lane(lane), self._gates(lane)
         if not taken.isdisjoint(gates):
             return False
-        size = pool.free_slots(self._leases.counts) if gates else window.size(pool.slots, now)
-        room = size - sum(count for name, count in window.by_name.items() if name in pool.names)
+        room, names = 0, set[str]()
+        for pool in pools:
+            size = pool.free_slots(self._leases.counts) if gates else window.size(pool.slots, now)
+            left = size - sum(count for name, count in window.by_name.items() if name in pool.names)
+            if left > 0:
+                room, names = room + left, names | pool.names if names else pool.names
         for _ in range(room):
-            strand = backlog.first(lane, pool.names)
+            strand = backlog.first(lane, names)
             if strand is None:
                 break
             if not strand.entries:
-                strands, rows = backlog.to_read(strand, pool.names)
+                strands, rows = backlog.to_read(strand, names)
                 selection.to_read += [(each, rows) for each in strands]
                 taken.update(gates)
                 break

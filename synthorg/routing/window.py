@@ -92,7 +92,10 @@ class Window:
             self.backlog.remove(locate(old)[0], old.seq)
         if new is not None and new.is_ready:
             key, entry = locate(new)
-            if offer and offer.phase != "held" and (offer.key, offer.entry) == (key, entry):
+            # A message that was nak'd for longer than the task now waits would come too late.
+            hastened = old is not None and old.run_at != new.run_at
+            comes = offer and offer.phase != "held" and not hastened
+            if offer and comes and (offer.key, offer.entry) == (key, entry):
                 self._shift(offer, "offered")
                 return
             self.backlog.add(key, entry)

@@ -26,6 +26,8 @@ class Revision(NamedTuple):
     revision: str
     seq: int
     applied: int
+    #: The names of the handlers that were announced with it, with spaces between.
+    handlers: str
 
 
 def _upsert(sql: Sql, table: str, key: str, columns: Sequence[str], rows: Sequence[Values]) -> None:
@@ -100,9 +102,8 @@ def delete_schedule(sql: Sql, name: str) -> bool:
 
 
 def revisions(sql: Sql) -> list[Revision]:
-    return [
-        Revision(*row) for row in sql.rows("SELECT app, revision, seq, applied FROM app_revisions")
-    ]
+    rows = sql.rows(f"SELECT {', '.join(Revision._fields)} FROM app_revisions")
+    return [Revision(*row) for row in rows]
 
 
 def save_revision(sql: Sql, revision: Revision) -> None:

@@ -1,10 +1,13 @@
 """The writer's lookups of tasks. Each is answered from an index."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import chain
 
 from synthorg.routing.backlog import Entry, StrandKey
 from synthorg.store.database import Sql, Values
 from synthorg.tasks.record import Status, TaskInput, TaskRecord
+from synthorg.tasks.submission import PRIORITIES
 
 TASK_COLUMNS = ", ".join(f"t.{name}" for name in TaskRecord.__struct_fields__)
 INPUT_COLUMNS = ", ".join(f"i.{name}" for name in TaskInput.__struct_fields__)
@@ -16,14 +19,20 @@ _READY = "status = 'queued' AND hold IS NULL"
 _HELD_FOR_KEY = "hold = 'concurrency_key' AND tenant = ? AND concurrency_key = ?"
 # Ready, but worded so that a planner cannot take the index of all ready tasks for it.
 _ADMITTED = (
-    "SELECT COUNT(*) FROM tasks WHERE tenant = ? AND concurrency_key = ?"
-    " AND concurrency_key IS NOT NULL AND COALESCE(hold, status) = 'queued'"
+    "SELECT priority, COUNT(*) FROM tasks WHERE tenant = ? AND concurrency_key = ?"
+    " AND concurrency_key IS NOT NULL AND COALESCE(hold, status) = 'queued' GROUP BY priority"
 )
+_SHARING = f"{_HELD_FOR_KEY} AND concurrency_limit <> 1"
 _LOWEST_LIMIT = (
-    f"SELECT concurrency_limit FROM tasks WHERE {_HELD_FOR_KEY} AND concurrency_limit > ?"
+    f"SELECT concurrency_limit FROM tasks WHERE {_SHARING} AND concurrency_limit > ?"
     " ORDER BY concurrency_limit LIMIT 1"
 )
-_OLDEST_AT_LIMIT = f"{_HELD_FOR_KEY} AND concurrency_limit = ? ORDER BY seq LIMIT ?"
+# Ranges stand for equalities: asked for an order by seq alone, a planner may walk the whole table.
+_OLDEST_ALONE = f"{_HELD_FOR_KEY} AND concurrency_limit < 2 ORDER BY concurrency_limit, seq LIMIT 1"
+_OLDEST_SHARING = (
+    f"{_SHARING} AND concurrency_limit = ? AND priority BETWEEN ? AND ?"
+    " ORDER BY priority, seq LIMIT ?"
+)
 
 
 def _select(sql: Sql, condition: str, *values: object) -> list[TaskRecord]:
@@ -102,20 +111,30 @@ def names_held_for_handler(sql: Sql) -> list[str]:
 def admissible(sql: Sql, running: dict[ScopedKey, int]) -> list[TaskRecord]:
     """Return the tasks that their concurrency keys have room for, given how many run under each.
 
-    Tasks with a lower limit go first: they would otherwise never see the key quiet enough.
+    Tasks with a lower limit go first: they would otherwise never see the key quiet enough. At a
+    limit of 1 they go in the order submitted. Above it they go by priority, and do not wait for
+    admitted tasks of a lower one, which may be far back in their queue; the claim checks again.
     """
-    admitted = sql.rows_each(_ADMITTED, list(running))
-    taken = {key: running[key] + rows[0][0] for key, rows in zip(running, admitted, strict=True)}
-    limits = dict.fromkeys(running, 0)
-    found = []
+    counted = sql.rows_each(_ADMITTED, list(running))
+    admitted = {key: Counter[int](dict(rows)) for key, rows in zip(running, counted, strict=True)}
+    found: list[TaskRecord] = []
+
+    def admit(condition: str, wanted: Sequence[Values]) -> None:
+        for task in chain.from_iterable(_select_each(sql, condition, wanted)):
+            found.append(task)
+            admitted[task.tenant, task.concurrency_key or ""][task.priority] += 1
+
+    def room(key: ScopedKey, limit: int, priority: int) -> int:
+        return limit - running[key] - sum(n for p, n in admitted[key].items() if p >= priority)
+
+    admit(_OLDEST_ALONE, [key for key in running if room(key, 1, 0) > 0])
+    limits = {key: max(1, count) for key, count in running.items()}
     while limits:
-        above = [(*key, max(taken[key], limit)) for key, limit in limits.items()]
-        lowest = sql.rows_each(_LOWEST_LIMIT, above)
+        lowest = sql.rows_each(_LOWEST_LIMIT, [(*key, limit) for key, limit in limits.items()])
         limits = {key: rows[0][0] for key, rows in zip(limits, lowest, strict=True) if rows}
-        room = [(*key, limit, limit - taken[key]) for key, limit in limits.items()]
-        for key, tasks in zip(limits, _select_each(sql, _OLDEST_AT_LIMIT, room), strict=True):
-            found += tasks
-            taken[key] += len(tasks)
+        for rank in reversed(range(len(PRIORITIES))):
+            wanted = [(*key, n, rank, rank, room(key, n, rank)) for key, n in limits.items()]
+            admit(_OLDEST_SHARING, [each for each in wanted if each[-1] > 0])
     return found
 
 

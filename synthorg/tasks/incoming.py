@@ -1,5 +1,7 @@
 """Submissions that arrive over NATS, where four fields have a second spelling."""
 
+import codecs
+
 import msgspec
 from msgspec import Raw
 
@@ -11,7 +13,7 @@ _SPELLINGS = {"task_id": "id", "worker_type": "name", "payload": "kwargs", "mode
 
 
 def _fields(data: bytes) -> dict[str, Raw]:
-    fields = values.decode(data, dict[str, Raw])
+    fields = values.decode(data.removeprefix(codecs.BOM_UTF8), dict[str, Raw])
     for other, usual in _SPELLINGS.items():
         if other in fields:
             if usual in fields:

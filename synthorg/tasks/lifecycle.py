@@ -95,6 +95,7 @@ def revive(task: TaskRecord, now: float, *, has_handler: bool) -> TaskRecord:
         task,
         attempt=0,
         forgiven=0,
+        isolate=0,
         run_at=task.run_at if task.attempt == 0 else None,
         worker_id=None,
         progress=None,

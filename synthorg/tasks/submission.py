@@ -124,9 +124,10 @@ def check(submission: Submission) -> Checked:
     kwargs_text, kwargs = _container(s.kwargs, "kwargs", dict, values.MAX_VALUE_BYTES)
     metadata_text, metadata = _container(s.metadata, "metadata", dict, values.MAX_METADATA_BYTES)
     # Stored digests are compared with new ones, so this recipe must never change: a new field
-    # goes at the end, and only when it is given. The engine adds `depends_on`.
+    # goes at the end, and only when it is given. The engine adds `depends_on`. `parent_id` and
+    # `trace` say who asked, not for what: two handlers that use one key must get one task.
     content = (
-        (s.name, args, kwargs, metadata, s.tenant, s.idempotency_key, s.parent_id),
+        (s.name, args, kwargs, metadata, s.tenant, s.idempotency_key),
         (s.queue, s.tier, s.priority, s.max_attempts, s.timeout, s.backoff, s.tokens),
         (s.delay, s.run_at and s.run_at.timestamp(), s.concurrency_key, s.concurrency_limit),
     )

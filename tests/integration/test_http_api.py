@@ -211,3 +211,30 @@ def test_schemathesis_finds_no_server_error(system):
     assert run.returncode == 0, run.stdout[-8000:] + run.stderr[-2000:]
     assert sum(server.counts().values()) > 0
     assert "Traceback" not in server.log
+
+
+def test_an_empty_parameter_is_not_given_and_probes_answer_head(server):
+    task_id = server.submit("echo", tenant="a=")
+    page = server.http.get("/tasks?status=&queue=&name=&tenant=a=&limit=&cursor=")
+    assert [task["id"] for task in page.json()["items"]] == [task_id]
+    for path in ("healthz", "readyz"):
+        assert server.http.head(f"{server.url}/{path}").status_code == 200
+
+
+def test_a_transition_that_does_not_fit_is_refused_alone(server):
+    task_id = server.submit("by_hand")
+    claim = {"id": task_id, "status": "running", "worker_id": "me", "lease": "one"}
+    transitions = [claim | {"status": "runing"}, claim, 7, claim | {"status": "completed"}]
+    answers = server.call("PATCH", "/tasks", {"transitions": transitions})["answers"]
+    assert [each.get("status") for each in answers] == [None, "running", None, "completed"]
+    assert answers[0]["refusal"]["detail"].startswith("status: ")
+
+
+def test_a_cancel_reaches_its_run_without_a_heartbeat_and_it_can_then_be_deleted(system):
+    server = system.server(lease=1200)
+    system.worker(server)
+    task_id = server.submit("wait_async")
+    system.started(task_id)
+    server.call("POST", f"/tasks/{task_id}/cancel")
+    server.call("DELETE", f"/tasks/{task_id}")
+    assert system.notes(task_id, "end")[0]["cancelled"]

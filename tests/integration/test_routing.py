@@ -102,10 +102,11 @@ def test_rules_reload_on_sighup_and_bad_ones_leave_the_old(server, shared_system
     assert server.finished(server.submit("echo", tier="frontier"))["tier"] == "standard"
     run = shared_system.run("serve", "--config", server.config, "--port", 0)
     assert (run.returncode, "line 2: tier_overrides" in run.stderr) == (2, True)
-    rules.write_text(RULES % "standard")
 
 
 def test_tasks_come_in_over_nats_and_their_results_go_out(server):
+    (server.system.folder / "large.txt").write_text("x" * 900_000)
+
     def send(message):
         data = message if isinstance(message, bytes) else json.dumps(message).encode()
         assert "seq" in probe.request("synthorg.tasks.incoming", data)
@@ -118,13 +119,16 @@ def test_tasks_come_in_over_nats_and_their_results_go_out(server):
         for message in (
             task | {"task_id": "sum"},
             task | {"task_id": "sum"},
-            {"id": "large", "name": "echo", "args": ["x" * 900_000]},
+            {"id": "large", "name": "needs_gate", "args": ["large.txt"]},
             {"id": "doomed", "name": "give_up"},
             task | {"task_id": "lost", "model_tier": "gold"},
             b"\xff not JSON",
         ):
             send(message)
         assert (result_of("sum")["status"], result_of("sum")["result"]) == ("completed", 3)
+        heard = len(probe.heard("synthorg.results.sum"))
+        send(b"\xef\xbb\xbf" + json.dumps(task | {"task_id": "sum"}).encode())
+        assert json.loads(until(lambda: probe.heard("synthorg.results.sum")[heard:])[0])["result"]
         assert result_of("doomed")["error"]["type"] == "PermanentError"
         assert "result" not in result_of("large")
         assert len(server.http.get(server.url + result_of("large")["url"]).json()["result"]) > 8e5

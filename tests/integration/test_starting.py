@@ -7,6 +7,8 @@ import signal
 import httpx
 import pytest
 
+from synthorg import App
+from synthorg.messaging import Message
 from tests.support.broker import free_port
 from tests.support.system import Command
 from tests.support.waiting import until
@@ -102,3 +104,13 @@ def test_dev_prints_a_working_request_reloads_and_stops_at_one_interrupt(system)
     assert dev.process.wait(60) == 0
     assert dev.family() == []
     assert "Traceback" not in dev.log
+
+
+async def test_the_server_makes_the_channels_that_its_settings_list(system):
+    bus = {"channels": ["#all-hands"], "retention": {"max_messages_per_channel": 3}}
+    server = system.server(settings={"communication": {"message_bus": bus}})
+    async with App(api_url=server.url).bus() as bus:
+        for number in range(5):
+            await bus.publish(Message(sender="kai", channel="#all-hands", content=str(number)))
+        history = await bus.get_channel_history("#all-hands")
+    assert [message.content for message in history] == ["2", "3", "4"]

@@ -61,7 +61,7 @@ class Intake:
         elif answer.refusal is not None and answer.refusal.code == "no_handler":
             # While the workers that have the handler are busy, it keeps coming back here.
             deliveries = Msg.Metadata._from_reply(reply).num_delivered
-            self.tell(reply, nak_after(answer.delay * min(deliveries, 10)))
+            self.tell(reply, nak_after(answer.delay * min(1 + deliveries // 16, 10)))
         else:
             self.tell(reply, nak_after(answer.delay))
 

@@ -25,12 +25,14 @@ class Readiness(Struct):
     writer_url: str | None = None
 
 
+@router.head("/healthz", include_in_schema=False, **spec(None))
 @router.get("/healthz", **spec(None, Health))
 async def check_health(request: Request) -> Response:
     """200 while the process answers."""
     return reply(Health("ok"))
 
 
+@router.head("/readyz", include_in_schema=False, **spec(None))
 @router.get("/readyz", **spec(None, Readiness, also=503))
 async def check_readiness(request: Request) -> Response:
     """503 while the database or the broker is in trouble, or no server is the writer."""

@@ -4,19 +4,21 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 from fastapi import Path, Request, Response
+from msgspec import Meta, Raw, Struct
 
 from synthorg.broker.embedded import reachable
-from synthorg.engine.transitions import StoreStep
+from synthorg.engine.transitions import StoreStep, refused
 from synthorg.engine.workers import Depart
-from synthorg.errors import Conflict
+from synthorg.errors import Conflict, InvalidRequest, RequestError
 from synthorg.logs import get_logger
-from synthorg.tasks import names
+from synthorg.tasks import names, values
 from synthorg.tasks.protocol import (
     Announcement,
     Answers,
     Connection,
     Departure,
     Heartbeat,
+    Report,
     Standing,
     Step,
     Transition,
@@ -26,7 +28,7 @@ from synthorg.tasks.values import invalid
 from synthorg.tasks.views import Page, Task
 from synthorg_api.problems import problem
 from synthorg_api.routes.tasks import TaskId
-from synthorg_api.routing import Cursor, new_router, read_json, reply, spec
+from synthorg_api.routing import Cursor, new_router, read_body, read_json, reply, spec
 from synthorg_api.services import services_of
 
 log = get_logger(__name__)
@@ -43,12 +45,34 @@ class Moved(Task, kw_only=True):
     start_in: float
 
 
+class _Unparsed(Struct, forbid_unknown_fields=True):
+    transitions: Annotated[list[Raw], Meta(max_length=values.MAX_BATCH)] = []
+    reports: Annotated[list[Report], Meta(max_length=values.MAX_BATCH)] = []
+
+
 @router.patch("/tasks", **spec("worker", Answers, body=Transitions))
 async def apply_transitions(request: Request) -> Response:
     """Many claims and outcomes in one commit, each answered on its own."""
-    asked = await read_json(request, Transitions)
-    engine = services_of(request).engine
-    return reply(Answers(await engine.transition(asked.transitions, asked.reports)))
+    asked, unfit = _parse_transitions(await read_body(request))
+    answers = await services_of(request).engine.transition(asked.transitions, asked.reports)
+    for place, error in unfit.items():
+        answers.insert(place, refused(None, error))
+    return reply(Answers(answers))
+
+
+def _parse_transitions(body: bytes) -> tuple[Transitions, dict[int, RequestError]]:
+    """Return the transitions that fit, and why each of the others does not, by its place."""
+    try:
+        return values.decode(body, Transitions), {}
+    except InvalidRequest:
+        loose = values.decode(body, _Unparsed)
+    asked, unfit = Transitions([], loose.reports), {}
+    for place, entry in enumerate(loose.transitions):
+        try:
+            asked.transitions.append(values.decode(entry, Transition))
+        except RequestError as error:
+            unfit[place] = error
+    return asked, unfit
 
 
 @router.patch("/tasks/{id}", **spec("worker", Moved, body=Transition))

@@ -147,6 +147,6 @@ async def cancel_task(
 async def delete_task(
     request: Request, task_id: TaskId, expected_version: int | None = None
 ) -> Response:
-    """Delete a final task, with its history."""
-    await services_of(request).engine.delete(task_id, expected_version)
+    """Delete a final task, with its history. A cancelled run has five seconds to stop first."""
+    await services_of(request).engine.delete(task_id, expected_version, patience=5)
     return Response(status_code=204)

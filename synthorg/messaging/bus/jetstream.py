@@ -1,6 +1,7 @@
 """The bus on JetStream. Any number of processes share its channels, queues and history."""
 
 import asyncio
+import ssl
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
@@ -32,8 +33,14 @@ class JetStreamBus(MessageBus):
     _backend = "nats"
     _link: Link
 
-    def __init__(self, settings: MessageBusSettings, source: NatsSettings | Locate) -> None:
+    def __init__(
+        self,
+        settings: MessageBusSettings,
+        source: NatsSettings | Locate,
+        tls: ssl.SSLContext | None = None,
+    ) -> None:
         super().__init__(settings)
+        self._tls = tls
         self._source = source
         self._opened = False
         self._current: Assets | None = None
@@ -47,7 +54,7 @@ class JetStreamBus(MessageBus):
         self._queues: set[tuple[str, str]] = set()
 
     async def _open(self) -> None:
-        self._link = Link(self._settings.nats, self._source, "bus")
+        self._link = Link(self._settings.nats, self._source, "bus", tls=self._tls)
         self._opened = True
         self._link.connection.start()
         await self._call(lambda _: asyncio.sleep(0))

@@ -21,6 +21,7 @@ async def a_little_of_everything(rig):
             {"id": third, "depends_on": [second], "name": mark, "delay": 1},
         ]
     )
+    await rig.submit(queue="unserved", concurrency_key="shared", concurrency_limit=2)
     await rig.join(handlers=["job", mark], queues=["default"])
     await rig.run(first, "failed", retry_after=1)
     await rig.advance(1)
@@ -58,6 +59,7 @@ async def test_no_operation_reads_the_tasks_that_it_is_not_about(rig, database):
     for fields in (
         {"queue": "unserved", "tenant": "t"},
         {"queue": "unserved", "concurrency_key": "k"},
+        {"queue": "unserved", "concurrency_key": "shared", "concurrency_limit": 2},
         {"name": "unknown"},
         {"delay": DAY},
         {"depends_on": ["later"]},

@@ -3,8 +3,9 @@ import pytest
 from synthorg.config.routing import RoutingRules
 from synthorg.engine import overview
 from synthorg.engine.edits import SetPaused
-from synthorg.errors import InvalidRequest
+from synthorg.errors import Conflict, InvalidRequest
 from synthorg.tasks.protocol import Report
+from synthorg.tasks.submission import OptionChange
 from tests.support.engine import code
 
 
@@ -178,3 +179,47 @@ async def test_a_pause_stops_claims_and_lasts_through_a_restart(rig):
     assert (queue.paused, queue.depth, queue.oldest_age, queue.slots) == (True, 1, 7, 4)
     await rig.engine.apply(SetPaused("default", False))
     assert await rig.offered() == [task]
+
+
+async def test_above_a_limit_of_one_a_keys_tasks_go_by_priority(rig):
+    keyed = {"concurrency_key": "k", "concurrency_limit": 3}
+    low = await rig.submit_all([keyed | {"priority": "low"}] * 20)
+    await rig.submit_all([{}] * 20)
+    critical = await rig.submit_all([keyed | {"priority": "critical"}] * 4)
+    assert (await rig.offered())[:3] == critical[:3]
+    assert [code(await rig.claim(each)) for each in critical[:3]] == [None] * 3
+    assert code(await rig.claim(low[0])) == "over_limit"
+    for each in critical[:3]:
+        await rig.send(each, "completed")
+    rig.memory.window.withdraw_all()
+    order = await rig.drain()
+    assert (order[0], len(order)) == (critical[3], 41)
+
+
+async def test_a_cancelled_run_cannot_be_deleted_from_under_its_limit(rig):
+    first, second = await rig.submit_all([{"concurrency_key": "k"}] * 2)
+    await rig.claim(first)
+    await rig.engine.cancel(first)
+    with pytest.raises(Conflict, match="has not stopped"):
+        await rig.engine.delete(first)
+    assert await rig.offered() == []
+    await rig.send(first, "queued")
+    await rig.engine.delete(first)
+    assert await rig.offered() == [second]
+
+
+async def test_under_a_limit_the_order_holds_across_workers_with_different_handlers(rig):
+    await rig.start(routing={"queue_limits": {"default": {"max_concurrent": 1}}})
+    await rig.join("w", ["job"])
+    await rig.join("other", ["rare"])
+    await rig.submit_all([{"priority": "low"}] * 5)
+    urgent = await rig.submit("rare", priority="critical")
+    assert await rig.offered() == [urgent]
+
+
+async def test_a_backoff_that_is_cut_short_gets_a_new_message(rig):
+    task_id = await rig.submit()
+    await rig.offered()
+    assert (await rig.run(task_id, "failed", retry_after=50)).message == "nak"
+    await rig.engine.update(task_id, OptionChange(delay=0))
+    assert await rig.offered() == [task_id]

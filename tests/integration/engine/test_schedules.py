@@ -3,10 +3,11 @@ from datetime import datetime
 import pytest
 
 from synthorg.engine.scheduling import DeleteSchedule, PutSchedule, describe
+from synthorg.engine.workers import Depart
 from synthorg.errors import InvalidRequest, NotFound
 from synthorg.store import controls
 from synthorg.store.listing import TaskFilter
-from synthorg.tasks.protocol import Heartbeat
+from synthorg.tasks.protocol import Departure, Heartbeat
 from synthorg.tasks.schedules import ScheduleSpec
 from tests.support.engine import START, build, plain
 
@@ -115,3 +116,30 @@ async def test_a_declared_schedule_that_was_deleted_returns_with_the_next_worker
     assert await stored(rig) == {}
     await declare(rig, "b", nightly=100)
     assert await stored(rig) == {"nightly": 100}
+
+
+async def test_apps_of_one_name_with_no_handler_in_common_keep_their_own_schedules(rig):
+    async def deploy(worker, handlers, **intervals):
+        schedules = {name: spec(every=every) for name, every in intervals.items()}
+        await rig.join(worker, handlers, app="tasks:app", schedules=schedules)
+        await rig.listen(0)
+
+    await deploy("shop1", ["pay"], invoices=100)
+    await deploy("blog1", ["post"], digest=200)
+    await deploy("wiki1", ["index"])
+    assert await stored(rig) == {"digest": 200, "invoices": 100}
+    await rig.start()
+    await deploy("blog2", ["post", "mail"], digest=200)
+    await deploy("blog3", ["mail"], letter=300)
+    assert await stored(rig) == {"invoices": 100, "letter": 300}
+
+
+async def test_an_older_set_returns_at_once_when_every_worker_was_replaced(rig):
+    await declare(rig, "first")
+    await declare(rig, "second", added=100)
+    await rig.engine.apply(Depart("second", Departure()))
+    await declare(rig, "third")
+    assert await stored(rig) == {"added": 100}
+    await rig.engine.apply(Depart("first", Departure()))
+    await rig.listen(0)
+    assert await stored(rig) == {}

@@ -194,3 +194,10 @@ async def test_pruning_goes_in_bounded_passes_and_gets_past_those_that_must_stay
     rig.now += 8 * DAY
     assert await rig.settle() >= 6
     assert await rig.counts() == {"completed": 25, "waiting": 1}
+
+
+async def test_a_key_gives_the_first_task_whichever_parent_repeats_it(rig):
+    first = await rig.submit(idempotency_key="url", parent_id="a")
+    assert await rig.submit(idempotency_key="url", parent_id="b") == first
+    assert await rig.submit(idempotency_key="url") == first
+    assert (await rig.task(first)).parent_id == "a"

@@ -111,7 +111,13 @@ def _tasks() -> None:
         "tasks_held_for_key",
         "tasks",
         "tenant concurrency_key concurrency_limit seq",
-        "hold = 'concurrency_key'",
+        "hold = 'concurrency_key' AND concurrency_limit < 2",
+    )
+    index(
+        "tasks_held_for_shared_key",
+        "tasks",
+        "tenant concurrency_key concurrency_limit priority seq",
+        "hold = 'concurrency_key' AND concurrency_limit <> 1",
     )
     index(
         "tasks_admitted",
@@ -220,4 +226,12 @@ def _settings() -> None:
         last_task_id=(TEXT, None),
         last_error=(TEXT, None),
     )
-    table("app_revisions", "app revision", app=TEXT, revision=TEXT, seq=BIG, applied=INT)
+    table(
+        "app_revisions",
+        "app revision",
+        app=TEXT,
+        revision=TEXT,
+        seq=BIG,
+        applied=INT,
+        handlers=TEXT,
+    )
