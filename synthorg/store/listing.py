@@ -145,8 +145,9 @@ def queued_since(sql: Sql) -> dict[str, float]:
     ):
         for (moment,) in sql.rows(
             "SELECT MIN(queued_at) FROM (SELECT queued_at FROM tasks WHERE status = 'queued'"
-            f" AND queue = ? AND name = ? ORDER BY seq LIMIT {_FRONT}) AS front",
+            f" AND queue = ? AND name BETWEEN ? AND ? ORDER BY name, seq LIMIT {_FRONT}) AS front",
             queue,
+            name,
             name,
         ):
             if moment is not None:

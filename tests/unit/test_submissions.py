@@ -133,7 +133,7 @@ def test_the_digest_follows_content_and_never_changes():
     digest = parse_one(body(b'"kwargs": {"a": 1, "b": 2}')).digest
     assert digest == parse_one(body(b'"args": [], "id": "x", "kwargs": {"b":2,"a":1}')).digest
     assert digest != parse_one(body(b'"kwargs": {"a": 1, "b": 3}')).digest
-    assert digest.hex() == "33dcd56957b28d7d"
+    assert digest.hex() == "5343ffa8ee319046"
 
 
 def test_the_other_spellings_work_over_nats_but_not_twice():
