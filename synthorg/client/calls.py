@@ -37,7 +37,7 @@ T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
 
 MAX_WAIT = 300.0
-_TIMEOUT = 30.0
+TIMEOUT = 30.0
 _BULK_TIMEOUT = 600.0
 
 
@@ -48,7 +48,7 @@ class Call(Struct, Generic[T_co], frozen=True):
     path: str
     read: Callable[[bytes], T_co]
     body: bytes | None = None
-    timeout: float = _TIMEOUT
+    timeout: float = TIMEOUT
     repeatable: bool = True
     headers: tuple[tuple[bytes, bytes], ...] = ()
     root: str = "/api/v1"
@@ -140,7 +140,7 @@ def outcomes(ids: Sequence[str], wait: float) -> Call[list[RawOutcome]]:
 def get(task_id: str, *, wait: float = 0) -> Call[Task]:
     """Return a task, as soon as it is final or `wait` seconds (at most 300) are over."""
     path = _query(f"/tasks/{_part(task_id)}", wait=min(wait, MAX_WAIT) or None)
-    return Call("GET", path, reader(Task), timeout=_TIMEOUT + min(wait, MAX_WAIT))
+    return Call("GET", path, reader(Task), timeout=TIMEOUT + min(wait, MAX_WAIT))
 
 
 def tasks(
@@ -385,7 +385,7 @@ def ask(agent: str, payload: object = None, *, timeout: float | None = None) -> 
     """Send an agent a message, and return its reply."""
     body = _json({"payload": payload} | ({} if timeout is None else {"timeout": timeout}))
     path, read = f"/agents/{_part(agent)}/ask", reader(_Reply)
-    return Call("POST", path, lambda b: read(b).reply, body, (timeout or 60) + _TIMEOUT, False)
+    return Call("POST", path, lambda b: read(b).reply, body, (timeout or 60) + TIMEOUT, False)
 
 
 def connection() -> Call[protocol.Connection]:

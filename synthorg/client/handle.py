@@ -1,12 +1,13 @@
 """A submitted task, and waiting for its result."""
 
+import asyncio
 import logging
 import math
 import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Generic, TypeVar
 
-from synthorg.client.target import RawOutcome
+from synthorg.client.target import LEEWAY, RawOutcome
 from synthorg.client.watcher import LONGEST_WAIT, OUTAGE_PAUSE, is_over
 from synthorg.errors import TaskCancelled, TaskFailed, Unavailable
 from synthorg.tasks.views import Task
@@ -67,7 +68,7 @@ class TaskHandle(Generic[T_co]):
                 if outcome is not None:
                     self._explain(self.get())
                     continue
-                self._look(min(left, LONGEST_WAIT))
+                self._look(min(left, LONGEST_WAIT), deadline)
             except Unavailable as outage:
                 if time.monotonic() >= deadline:
                     raise self._late(timeout, outage) from None
@@ -97,13 +98,14 @@ class TaskHandle(Generic[T_co]):
                 raise self._late(timeout) from None
         return self._rebuild(bytes(outcome.result))
 
-    def _look(self, wait: float) -> None:
+    def _look(self, wait: float, deadline: float) -> None:
         """Ask about this task, and about those submitted around it, which are wanted next."""
         if (pause := min(wait, self._producer.next_look - time.monotonic())) > 0:
             time.sleep(pause)
             wait -= pause
         handles = [self, *self._producer.neighbours(self._place)]
-        outcomes = self._producer.target.outcomes([handle.id for handle in handles], wait)
+        ids = [handle.id for handle in handles]
+        outcomes = self._producer.target.outcomes_by(ids, wait, deadline)
         found = 0
         for handle, outcome in zip(handles, outcomes, strict=False):
             if is_over(outcome):
@@ -115,7 +117,8 @@ class TaskHandle(Generic[T_co]):
         if left >= _SHORT_WAIT:
             watcher = self._producer.watchers.get()
             return await watcher.wait(self.id, None if left == math.inf else left)
-        [outcome] = await self._producer.target.aoutcomes([self.id], left)
+        async with asyncio.timeout(left + LEEWAY):
+            [outcome] = await self._producer.target.aoutcomes([self.id], left)
         if not is_over(outcome):
             raise TimeoutError
         return outcome

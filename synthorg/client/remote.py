@@ -2,17 +2,22 @@
 
 import asyncio
 import contextlib
+import math
 import random
+import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from msgspec.structs import replace
+
 from synthorg.client import calls
 from synthorg.client.calls import Call
 from synthorg.client.per_loop import PerLoop
-from synthorg.client.target import Entry, RawOutcome, Target
+from synthorg.client.target import LEEWAY, Entry, RawOutcome, Target
 from synthorg.errors import ConfigError, NotFound, RequestError, Unavailable
+from synthorg.tasks.values import MIB
 from synthorg.tasks.views import Task
 
 if TYPE_CHECKING:
@@ -25,6 +30,10 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 RETRY_SECONDS = 10.0
+#: How long a small request waits for one server's answer while there is another to ask.
+_PATIENCE = 5.0
+#: For this long, a server that gave no answer is the last choice.
+_SILENT_SECONDS = 30.0
 #: Requests beyond these wait their turn, so that a large `gather` cannot use up descriptors.
 _MAX_IN_FLIGHT = 100
 #: Codes of `Unavailable` that the caller should hear of at once.
@@ -56,6 +65,7 @@ class Remote(Target):
         self._retry_seconds = retry_seconds
         self._current = 0
         self._retry_after = 0.0
+        self._silent_until: dict[str, float] = {}
         self._turns = PerLoop(lambda: asyncio.Semaphore(_MAX_IN_FLIGHT))
         self._servers: list[Server] = []
 
@@ -125,7 +135,7 @@ class Remote(Target):
     def _try(self, call: Call[T]) -> T:
         server, response = self.servers[self._current], None
         try:
-            response = server.send(call)
+            response = server.send(self._hurried(call, server))
             return calls.parse(call, response, server.url)
         except Unavailable as error:
             raise self._failed(server, error, response) from None
@@ -135,15 +145,35 @@ class Remote(Target):
         async with self._turns.get() if in_turn else contextlib.nullcontext():
             server, response = self.servers[self._current], None
             try:
-                response = await server.asend(call)
+                response = await server.asend(self._hurried(call, server))
                 return calls.parse(call, response, server.url)
             except Unavailable as error:
                 raise self._failed(server, error, response) from None
 
+    def _hurried(self, call: Call[T], server: "Server") -> Call[T]:
+        """A frozen server must not hold a request that another could answer."""
+        if len(self._servers) == 1 or not call.repeatable or call.timeout != calls.TIMEOUT:
+            return call
+        if self._is_silent(server) or not self._has_other_than(server):
+            return call
+        return replace(call, timeout=min(call.timeout, _PATIENCE + len(call.body or b"") / MIB))
+
+    def _is_silent(self, server: "Server") -> bool:
+        return time.monotonic() < self._silent_until.get(server.url, 0.0)
+
+    def _has_other_than(self, server: "Server") -> bool:
+        return any(each is not server and not self._is_silent(each) for each in self._servers)
+
     def _failed(
         self, server: "Server", error: Unavailable, response: "httpx.Response | None"
     ) -> Unavailable:
-        self._leave(server)
+        if response is not None:
+            self._silent_until.pop(server.url, None)
+        elif error.code == "no_answer":
+            self._silent_until[server.url] = time.monotonic() + _SILENT_SECONDS
+        # One that answers at all, as during a takeover, is a better bet than one that is frozen.
+        if response is None or self._has_other_than(server):
+            self._leave(server)
         asked = response.headers.get("retry-after", "") if response is not None else ""
         self._retry_after = float(asked) if asked.isdecimal() else 0.0
         return error
@@ -191,11 +221,25 @@ class Remote(Target):
 
     # Those who wait for results try again themselves, until their own deadlines.
     def outcomes(self, ids: Sequence[str], wait: float) -> list[RawOutcome]:
+        return self.outcomes_by(ids, wait, math.inf)
+
+    def outcomes_by(self, ids: Sequence[str], wait: float, deadline: float) -> list[RawOutcome]:
         try:
-            return self.send_to_any(calls.outcomes(ids, wait))
+            return self._outcomes(ids, wait, deadline)
         except NotFound:
             # There is no waiting for an unknown task, and that must not fail the others.
-            return self.send_to_any(calls.outcomes(ids, 0))
+            return self._outcomes(ids, 0, deadline)
+
+    def _outcomes(self, ids: Sequence[str], wait: float, deadline: float) -> list[RawOutcome]:
+        def ask() -> list[RawOutcome]:
+            left = max(0.0, deadline - time.monotonic())
+            call = calls.outcomes(ids, min(wait, left))
+            return self._try(replace(call, timeout=min(call.timeout, left + LEEWAY)))
+
+        for _ in self.servers[1:]:
+            with contextlib.suppress(Unavailable):
+                return ask()
+        return ask()
 
     async def aoutcomes(self, ids: Sequence[str], wait: float) -> list[RawOutcome]:
         try:

@@ -9,6 +9,9 @@ from msgspec import Raw, Struct
 from synthorg.tasks.record import Status
 from synthorg.tasks.views import Task
 
+#: How long past its caller's deadline an answer is waited for.
+LEEWAY = 1.0
+
 
 class Entry(Struct, frozen=True, gc=False):
     """One submission, as the JSON that is sent."""
@@ -36,6 +39,10 @@ class Target(ABC):
     @abstractmethod
     def outcomes(self, ids: Sequence[str], wait: float) -> list[RawOutcome]:
         """Answer in order, once the first task is final or `wait` is over. It may stop short."""
+
+    def outcomes_by(self, ids: Sequence[str], wait: float, deadline: float) -> list[RawOutcome]:
+        """Like `outcomes`, for a caller who cannot wait long past a `time.monotonic()` deadline."""
+        return self.outcomes(ids, wait)
 
     @abstractmethod
     def get(self, task_id: str) -> Task:
