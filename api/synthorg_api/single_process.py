@@ -7,10 +7,12 @@ from msgspec.structs import replace
 
 from synthorg.errors import ConfigError, InvalidRequest, StartupError
 from synthorg.execution.executor import run_hooks
+from synthorg.execution.exits import contain_exits
 from synthorg.execution.isolation import Isolator
 from synthorg.execution.launch import Launch
 from synthorg.logs import get_logger
 from synthorg.queue.local import LocalQueue
+from synthorg.store.location import postgres_url
 from synthorg_api.services import Services
 
 log = get_logger(__name__)
@@ -25,7 +27,12 @@ async def local_queue(
     launch = replace(launch, flags=launch.flags | own)
     app, settings = launch.load_app()
     slots = settings.worker.concurrency
-    queue = LocalQueue(services.engine, app, launch.app, slots, Isolator(launch))
+    isolator = Isolator(launch, settings.worker.unresponsive_seconds)
+    queue = LocalQueue(services.engine, app, launch.app, slots, isolator)
+    if postgres_url(services.settings) is None:
+        # The data folder is locked, so the process that held these has gone.
+        await queue.end_former_leases()
+    contain_exits()
     try:
         await run_hooks(app.startup_hooks)
     except Exception as error:

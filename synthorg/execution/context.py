@@ -1,11 +1,14 @@
 """What a handler can know of, and say about, the task that it is running."""
 
 import asyncio
+import contextlib
+import contextvars
 import hashlib
 import inspect
 import math
 import threading
 from collections.abc import Awaitable, Callable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, ParamSpec, Protocol, TypeVar, overload
@@ -15,7 +18,8 @@ from msgspec import Raw
 
 from synthorg import tracing
 from synthorg.errors import InvalidRequest, PermanentError, SynthOrgError, TooLarge
-from synthorg.execution.values import decode_returned, encode_value
+from synthorg.execution.rebuilding import result_of
+from synthorg.execution.values import decode_returned, encode_for
 from synthorg.tasks import names
 from synthorg.tasks.protocol import MAX_PROGRESS_CHARACTERS, Assignment, Report, Step
 from synthorg.tasks.views import Progress
@@ -57,6 +61,10 @@ def current_task() -> "TaskContext":
 class TaskContext:
     """One attempt at a task. `cancelled` turns true when the run should stop: the task was
     cancelled, its timeout passed, its lease was lost, or its worker is shutting down."""
+
+    #: The calls that `astep` has made in threads and that may still be going.
+    _calls: tuple[Future[Any], ...] = ()
+    _is_left = False
 
     def __init__(self, task_id: str, lease: str, given: Assignment, recorder: Recorder) -> None:
         self.id = task_id
@@ -113,7 +121,7 @@ class TaskContext:
             raise PermanentError(f"step {name!r}: in async code, use `await current_task().astep`")
         with self._stepping(name):
             if name not in self._stored:
-                result = _encoded(name, fn(*args, **kwargs))
+                result = _encoded(name, fn, fn(*args, **kwargs))
                 asyncio.run_coroutine_threadsafe(self._store(name, result), loop).result()
         value: T = decode_returned(fn, self._stored[name])
         return value
@@ -135,8 +143,8 @@ class TaskContext:
                 if inspect.iscoroutinefunction(fn):
                     value = fn(*args, **kwargs)
                 else:
-                    value = await asyncio.to_thread(fn, *args, **kwargs)
-                result = _encoded(name, await value if inspect.isawaitable(value) else value)
+                    value = await asyncio.wrap_future(self._start_call(name, fn, args, kwargs))
+                result = _encoded(name, fn, await value if inspect.isawaitable(value) else value)
                 storing = self._store(name, result)
                 await asyncio.wrap_future(
                     asyncio.run_coroutine_threadsafe(storing, self._recorder.loop)
@@ -154,6 +162,40 @@ class TaskContext:
         with _lock:
             count = self._children[digest] = self._children.get(digest, -1) + 1
         return f"c{digest.hex()}-{count}"
+
+    def _start_call(
+        self, name: str, fn: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> Future[Any]:
+        """Each call has its own thread: a pool would cap steps below the slots."""
+        call: Future[Any] = Future()
+        call.set_running_or_notify_cancel()
+
+        def work() -> None:
+            try:
+                value = fn(*args, **kwargs)
+            except StopIteration as error:
+                # An asyncio future refuses this one, and would then never be done.
+                call.set_exception(RuntimeError(f"step {name!r} raised {error!r}"))
+            except BaseException as error:
+                call.set_exception(error)
+            else:
+                if self._is_left and name not in self._stored:
+                    # The handler has gone, but the work is paid for, and the lease may still hold.
+                    with contextlib.suppress(Exception):
+                        storing = self._store(name, _encoded(name, fn, value))
+                        asyncio.run_coroutine_threadsafe(storing, self._recorder.loop).result()
+                call.set_result(value)
+
+        run = contextvars.copy_context().run
+        threading.Thread(target=run, args=(work,), name=f"step-{name}", daemon=True).start()
+        with _lock:
+            self._calls = (*(each for each in self._calls if not each.done()), call)
+        return call
+
+    def _leave(self) -> list[Future[Any]]:
+        """The handler is over. Return the calls of its steps that are not."""
+        self._is_left = True
+        return [call for call in self._calls if not call.done()]
 
     @contextmanager
     def _stepping(self, name: str) -> Iterator[None]:
@@ -184,9 +226,9 @@ class TaskContext:
         self._recorder.report(Report(self.id, self._lease, self._progress, self._tokens))
 
 
-def _encoded(name: str, value: object) -> Raw:
+def _encoded(name: str, fn: Callable[..., object], value: object) -> Raw:
     try:
-        return Raw(encode_value(value, "result"))
+        return Raw(encode_for(result_of(fn), value, "result"))
     except (InvalidRequest, TooLarge) as error:
         raise PermanentError(f"step {name!r} cannot be stored: {error}") from None
 

@@ -4,9 +4,11 @@ The same code serves a worker, an isolated process, single-process mode and `syn
 """
 
 import asyncio
+import concurrent.futures
 import inspect
 import time
 from collections.abc import Awaitable, Callable, Iterable
+from types import CoroutineType
 from typing import TYPE_CHECKING, Any
 
 from msgspec import Raw
@@ -18,7 +20,7 @@ from synthorg.execution import outcomes
 from synthorg.execution.context import Recorder, TaskContext, running
 from synthorg.execution.outcomes import Completed, Failed, Outcome, StopReason
 from synthorg.execution.threads import Threads
-from synthorg.execution.values import encode_value
+from synthorg.execution.values import encode_for
 from synthorg.logs import log_context
 from synthorg.tasks.protocol import Assignment
 from synthorg.tasks.views import ErrorInfo
@@ -93,7 +95,8 @@ class Run:
         return outcome
 
 
-Isolate = Callable[[Run], Awaitable[Outcome]]
+#: Runs a task in a process of its own. Unless that is required, None says to run it here instead.
+Isolate = Callable[[Run, bool], Awaitable[Outcome | None]]
 
 
 class Executor:
@@ -149,7 +152,9 @@ class Executor:
         if handler is None:
             return Failed(ErrorInfo("UnknownHandler", f"the app has no handler {given.name!r}"))
         if self._isolate is not None and self._isolates(given):
-            return await self._isolate(run)
+            isolated = await self._isolate(run, handler.isolation == "process")
+            if isolated is not None:
+                return isolated
         running.set(run.context)
         trace = {"trace_id": given.trace["traceparent"][3:35]} if given.trace else {}
         log_context.set({"task_id": run.id, "attempt": given.attempt, **trace})
@@ -159,13 +164,45 @@ class Executor:
             run.exception = error
             return outcomes.unfit("InvalidArguments", "invalid_arguments", error)
         run.begin()
-        if not handler.is_async:
+        if handler.is_async:
+            called = handler.function(*args, **kwargs)
+        else:
             run.interrupt = None
-            return await self._threads.run(lambda: _call_in_thread(run, handler, args, kwargs))
+            called = await self._threads.run(lambda: _call_in_thread(run, handler, args, kwargs))
+            if not isinstance(called, CoroutineType):
+                outcome: Outcome = called
+                return outcome
+            if run.stop_reason is not None:
+                called.close()
+                return outcomes.HandedBack()
         run.interrupt = cancel_this_task()
-        value = await handler.function(*args, **kwargs)
+        try:
+            value = await called
+        except BaseException as error:
+            if not _is_loop_closing(run, error):
+                await _outlast_steps(run)
+            raise
+        if run.stop_reason is not None:
+            await _outlast_steps(run)
         run.end()
-        return _completed(run, value)
+        return _completed(run, handler, value)
+
+
+def _is_loop_closing(run: Run, error: BaseException) -> bool:
+    task = asyncio.current_task()
+    cancelled = isinstance(error, asyncio.CancelledError) and task is not None and task.cancelling()
+    return bool(cancelled) and run.stop_reason is None
+
+
+async def _outlast_steps(run: Run) -> None:
+    """Wait for the threads of its steps, so that no retry overlaps them.
+
+    Like a `def` handler, the run can no longer be interrupted, and is stuck if they go on.
+    """
+    run.interrupt = None
+    for call in run.context._leave():
+        await asyncio.wait([ended := asyncio.wrap_future(call)])
+        ended.exception()
 
 
 def _attributes(run: Run) -> dict[str, str | int | float]:
@@ -187,23 +224,26 @@ def cancel_this_task() -> Callable[[], object] | None:
 
 def _call_in_thread(
     run: Run, handler: "Handler[..., Any]", args: tuple[Any, ...], kwargs: dict[str, Any]
-) -> Outcome:
+) -> Any:
+    """Return an outcome, or what a plain decorator around `async def` hands on to be awaited."""
     try:
         value = handler.function(*args, **kwargs)
-        # A decorator can hide that the function beneath it is async.
-        if inspect.iscoroutine(value):
-            value = asyncio.run(value)
+        if isinstance(value, CoroutineType):
+            return value
+        if run.stop_reason is not None:
+            concurrent.futures.wait(run.context._leave())
         run.end()
-        return _completed(run, value)
+        return _completed(run, handler, value)
     except BaseException as error:
+        concurrent.futures.wait(run.context._leave())
         run.end()
         run.exception = error
         return outcomes.classify(error)
 
 
-def _completed(run: Run, value: object) -> Outcome:
+def _completed(run: Run, handler: "Handler[..., Any]", value: object) -> Outcome:
     try:
-        return Completed(Raw(encode_value(value, "result")))
+        return Completed(Raw(encode_for(handler._result, value, "result")))
     except (InvalidRequest, TooLarge) as error:
         run.exception = error
         return outcomes.unfit("InvalidResult", "invalid_result", error)

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Generic, Literal, Unpack
 
 from msgspec import Raw
@@ -14,7 +14,7 @@ from synthorg.client.handle import TaskHandle
 from synthorg.client.producer import encode_each
 from synthorg.client.target import Entry
 from synthorg.execution.graph import Prepared
-from synthorg.execution.rebuilding import returned_by
+from synthorg.execution.rebuilding import Rebuilder, result_of, returned_by
 from synthorg.execution.signature import Signature
 from synthorg.execution.values import encode_arguments
 from synthorg.tasks.protocol import HandlerSpec
@@ -36,15 +36,18 @@ Arguments = tuple[object, ...] | list[Any] | Mapping[str, object]
 class Submitter(Generic[P, T]):
     """A handler with the options that its submissions carry."""
 
-    def __init__(self, app: "App", template: Template, rebuild: Callable[[bytes], T]) -> None:
-        self._app = app
+    def __init__(
+        self, handler: "Handler[P, Any, T]", template: Template, rebuild: Callable[[bytes], T]
+    ) -> None:
+        self._handler = handler
+        self._app: App = handler._app
         self._template = template
         self._rebuild = rebuild
 
     def options(self, **options: Unpack[TaskOptions]) -> "Submitter[P, T]":
         """Return a copy that submits with these options as well."""
         template = Template(self._template.name, {**self._template.options, **options})
-        return Submitter(self._app, template, self._rebuild)
+        return Submitter(self._handler, template, self._rebuild)
 
     def submit(self, /, *args: P.args, **kwargs: P.kwargs) -> TaskHandle[T]:
         """Submit a task. When this returns, it is on the server's disk or in the app's spool."""
@@ -77,14 +80,22 @@ class Submitter(Generic[P, T]):
 
     def prepare(self, /, *args: P.args, **kwargs: P.kwargs) -> Prepared[T]:
         """Describe a task for `app.chain`, `app.fan_out` or `app.submit_all` to submit."""
-        return Prepared(self._template, encode_arguments(args, kwargs), self._rebuild)
+        return Prepared(self._template, self._encode(args, kwargs), self._rebuild)
 
     def handle(self, task_id: str) -> TaskHandle[T]:
         """Return a handle for a task that was submitted earlier, perhaps by another process."""
         return self._app._producer.find(task_id, self._rebuild)
 
     def _entry(self, args: Any, kwargs: Mapping[str, object] | None) -> Entry:
-        return self._app._entry(self._template, encode_arguments(args, kwargs))
+        return self._app._entry(self._template, self._encode(args, kwargs))
+
+    def _encode(
+        self, args: Sequence[object], kwargs: Mapping[str, object] | None
+    ) -> tuple[bytes, bytes]:
+        encoded = encode_arguments(args, kwargs)
+        if (signature := self._handler._signature).may_misread:
+            signature.check(args, kwargs or {})
+        return encoded
 
     def _entry_of(self, item: Arguments) -> Entry:
         if isinstance(item, tuple | list):
@@ -108,7 +119,8 @@ class Handler(Submitter[P, T], Generic[P, R, T]):
         scope: dict[str, Any],
     ) -> None:
         functools.update_wrapper(self, function, updated=())
-        super().__init__(app, Template(name, {}), lambda data: self._read_result(data))
+        self._app = app
+        super().__init__(self, Template(name, {}), lambda data: self._read_result(data))
         self.name = name
         self.function = function
         self.is_async = _is_async(function)
@@ -143,11 +155,15 @@ class Handler(Submitter[P, T], Generic[P, R, T]):
         return Signature(self.function, self._scope)
 
     @functools.cached_property
+    def _result(self) -> Rebuilder:
+        return result_of(self.function, self._scope)
+
+    @functools.cached_property
     def _read_result(self) -> Callable[[bytes], T]:
         return returned_by(self.function, self._scope)
 
 
 def _is_async(function: Callable[..., object]) -> bool:
-    # A plain decorator around `async def` hands its coroutine on.
-    layers = (function, inspect.unwrap(function), type(function).__call__)
+    # Not by what a plain decorator wraps: it may block, or run the coroutine in a loop of its own.
+    layers = (function, type(function).__call__)
     return any(inspect.iscoroutinefunction(layer) for layer in layers)

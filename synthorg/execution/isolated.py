@@ -1,12 +1,14 @@
 """The process that runs one isolated task. `isolation.py` starts it."""
 
 import asyncio
+import os
 import signal
 
 from synthorg import pipes
 from synthorg.errors import Conflict
 from synthorg.execution import outcomes
 from synthorg.execution.executor import Executor, Run, run_hooks
+from synthorg.execution.exits import contain_exits
 from synthorg.execution.isolation import Begun, Job, News, StepDone, StepStored, ToProcess
 from synthorg.logs import get_logger
 from synthorg.processes import exit_now, run_loop
@@ -28,9 +30,9 @@ class _Parent:
         self._pipe.send_now(News(report))
 
     async def store_step(self, task_id: str, step: Step) -> None:
-        stored = self._storing[step.name] = self.loop.create_future()
+        stored = self._storing.setdefault(step.name, self.loop.create_future())
         self._pipe.send_now(StepDone(step))
-        if refusal := await stored:
+        if refusal := await asyncio.shield(stored):
             raise Conflict(refusal, code="stale_lease")
 
     def _on_frame(self, frame: ToProcess) -> None:
@@ -47,6 +49,7 @@ def main() -> None:
     job: Job = pipe.receive()
 
     async def run_job() -> None:
+        contain_exits()
         await run_hooks(app.startup_hooks)
         run = Run(job.id, job.lease, job.given, _Parent(pipe))
         run.stored = job.steps, job.dependency_results
@@ -59,6 +62,7 @@ def main() -> None:
         exit_now(0)
 
     try:
+        os.chdir(job.launch.folder)
         app, _settings = job.launch.load_app()
         run_loop(run_job())
     except Exception as error:

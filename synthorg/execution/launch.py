@@ -1,9 +1,10 @@
 """What a process needs to load the same settings and app as the command that started it."""
 
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from msgspec import Struct
+from msgspec import Struct, field
 from msgspec.structs import replace
 
 from synthorg import tracing
@@ -20,6 +21,8 @@ class Launch(Struct, frozen=True):
     app: str
     config: str | None = None
     flags: dict[str, Any] = {}
+    #: Where the command was started. The app's code may move its own process elsewhere.
+    folder: str = field(default_factory=os.getcwd)
 
     def load_settings(self) -> "Settings":
         from synthorg.config import load_settings

@@ -10,14 +10,18 @@ import inspect
 import logging
 import re
 import sys
+import types
 import typing
 from collections.abc import Callable
 from typing import Any
 
 import msgspec
 
+from synthorg.execution import binary
+
 log = logging.getLogger(__name__)
 
+_BINARY_FORMAT = re.compile(r"'format': '(?:binary|base64|base64url)'")
 _AT = re.compile(r" - at `(?:key` in `)?\$(.*)`$")
 
 
@@ -58,17 +62,33 @@ class Rebuilder:
             return dict(_adapter(self._annotation).json_schema())
         return {}
 
+    @functools.cached_property
+    def may_misread(self) -> bool:
+        """Whether pydantic reads bytes somewhere in this type. msgspec takes no doubtful type."""
+        return _BINARY_FORMAT.search(repr(self.schema())) is not None
+
+    def check(self, value: object, data: bytes) -> None:
+        """Raise `Misfit` if `data`, the JSON of `value`, would be read back with other bytes."""
+        try:
+            read = self(data)
+        except Exception:
+            # A misfit, or an error in a validator, is for the reader to report.
+            return
+        if change := binary.find_change(value, read, exact=False):
+            raise Misfit(*change)
+
     def _validate(self, data: bytes | msgspec.Raw) -> Any:
         from pydantic import PydanticUserError, ValidationError
 
         try:
-            self._adapter = self._adapter or _adapter(self._annotation)
-            return self._adapter.validate_json(bytes(data), by_alias=True, by_name=True)
+            self._adapter = self._adapter or _adapter_of_one(self._annotation)
+            return self._adapter.validate_json(b"[%b]" % data, by_alias=True, by_name=True)[0]
         except PydanticUserError:
             raise Misfit("", _cannot_rebuild(self._annotation)) from None
         except ValidationError as error:
             first = error.errors()[0]
-            path = "".join(f"[{p}]" if isinstance(p, int) else f".{p[:100]}" for p in first["loc"])
+            steps = first["loc"][1:]
+            path = "".join(f"[{p}]" if isinstance(p, int) else f".{p[:100]}" for p in steps)
             raise Misfit(path, first["msg"]) from None
 
 
@@ -89,6 +109,26 @@ def _adapter(annotation: Any) -> Any:
     from pydantic import TypeAdapter
 
     return TypeAdapter(annotation)
+
+
+def _adapter_of_one(annotation: Any) -> Any:
+    """Read a list of one value, since pydantic allows a bare dataclass no config.
+
+    Bytes are base64, except in models, which write and read them by their own config.
+    """
+    from pydantic import ConfigDict, TypeAdapter
+
+    config = ConfigDict(val_json_bytes="utf8" if _decodes_bytes(annotation) else "base64")
+    one: Any = types.GenericAlias(tuple, (annotation,))
+    return TypeAdapter(one, config=config)
+
+
+def _decodes_bytes(annotation: Any) -> bool:
+    """Whether the annotation names a type such as `Base64Bytes`, which wants the text itself."""
+    from pydantic import EncodedBytes
+
+    parts = typing.get_args(annotation)
+    return isinstance(annotation, EncodedBytes) or any(map(_decodes_bytes, parts))
 
 
 def _cannot_rebuild(annotation: Any) -> str:
@@ -142,16 +182,20 @@ def _warn_once(function: str, annotation: str, error: str) -> None:
     log.warning("%s gets plain JSON for the annotation %s: %s", function, annotation, error)
 
 
-def returned_by(
-    function: Callable[..., object], scope: dict[str, Any] | None = None
-) -> Callable[[bytes], Any]:
-    """Return what rebuilds the function's results."""
+def result_of(function: Callable[..., object], scope: dict[str, Any] | None = None) -> Rebuilder:
     try:
         annotation = inspect.signature(function).return_annotation
     except (TypeError, ValueError):
         annotation = Any
     annotation = function if isinstance(function, type) else annotation
-    rebuild = rebuilder(resolve(function, annotation, scope or {}))
+    return rebuilder(resolve(function, annotation, scope or {}))
+
+
+def returned_by(
+    function: Callable[..., object], scope: dict[str, Any] | None = None
+) -> Callable[[bytes], Any]:
+    """Return what rebuilds the function's results."""
+    rebuild = result_of(function, scope)
 
     def read(data: bytes) -> Any:
         # Python does not hold a function to its annotation, and the work has been paid for.

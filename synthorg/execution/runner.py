@@ -69,6 +69,7 @@ class Runner:
         self._named: list[tuple[str, str]] = []
         self._ended: list[str] = []
         self._closing = False
+        self._stuck: Run | None = None
         self.holdings: dict[str, _Holding] = {}
         #: Claims that are unanswered, runs that are going, and runs that ever began.
         self.claiming = self.running = self.started = 0
@@ -104,16 +105,39 @@ class Runner:
                 if reason == "cancelled" or held.granted_at < asked_at:
                     held.run.stop(reason)
 
-    def stop_all(self) -> None:
-        """Stop every run, to be handed back, and any whose claim is still on its way."""
-        self._closing = True
+    def stop_all(self, stuck: Run | None = None) -> None:
+        """Stop every run, to be handed back, and any whose claim is still on its way.
+
+        `stuck` is the run that makes this necessary, if one does.
+        """
+        self._closing, self._stuck = True, stuck
         for held in list(self.holdings.values()):
             if held.run is not None:
                 held.run.stop("shutdown")
 
+    def abandon(self, run: Run, outcome: Outcome) -> asyncio.Task[None] | None:
+        """Report a run that will not stop, and free its slot. Return its asyncio task."""
+        held = self.holdings[run.lease]
+        task = held.task
+        self._report(held, run, outcome)
+        return task
+
     def timed_out(self) -> list[str]:
         runs = (self.holdings[lease].run for lease in self.stopping)
         return [run.lease for run in runs if run is not None and run.stop_reason == "timeout"]
+
+    def last_words(self) -> list[Transition]:
+        """What to report, once this process has gone, of the runs that a stuck one cut short."""
+        return [
+            outcomes.transition(outcome, held.run.id, self._worker_id, lease)
+            for lease, held in self.holdings.items()
+            if held.run is not None and (outcome := self._cut_short(held.run))
+        ]
+
+    def _cut_short(self, run: Run) -> Failed | None:
+        if self._stuck is None or run.stop_reason != "shutdown" or run.given.max_attempts > 1:
+            return None
+        return outcomes.cut_short(f"{self._stuck.id} ({self._stuck.given.name})")
 
     def _on_answer(self, asked: Transition, answer: Answer) -> None:
         held = self.holdings[asked.lease]
@@ -143,7 +167,8 @@ class Runner:
         held.granted_at = time.monotonic()
         if self._closing:
             run.stop("shutdown")
-        held.task = self._courier.loop.create_task(self._perform(held, run))
+        # Made directly, since the loop's task factory is only for the tasks that handlers make.
+        held.task = asyncio.Task(self._perform(held, run), loop=self._courier.loop)
 
     async def _perform(self, held: _Holding, run: Run) -> None:
         given = run.given
@@ -156,9 +181,15 @@ class Runner:
             outcome = run.conclude(outcomes.classify(error))
         else:
             outcome = await self._executor.execute(run)
+        if held.run is run:
+            self._report(held, run, outcome)
+
+    def _report(self, held: _Holding, run: Run, outcome: Outcome) -> None:
         held.run = held.task = None
         self.running -= 1
         self.stopping.pop(run.lease, None)
+        if self._closing:
+            outcome = self._cut_short(run) or outcome
         self._host.concluded(run, outcome)
         self._courier.send(outcomes.transition(outcome, run.id, self._worker_id, run.lease))
         self._host.changed()
@@ -166,7 +197,7 @@ class Runner:
             _log_failure(run, outcome)
         elif self._log_completions and isinstance(outcome, Completed):
             seconds = round(time.monotonic() - (held.granted_at or 0), 3)
-            log.info(f"{given.name} completed", task_id=run.id, seconds=seconds)
+            log.info(f"{run.given.name} completed", task_id=run.id, seconds=seconds)
 
     async def _prepare(self, run: Run) -> None:
         given = run.given

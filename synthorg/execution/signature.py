@@ -4,16 +4,16 @@ import contextlib
 import functools
 import inspect
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from inspect import Parameter
 from typing import Any
 
 import msgspec
 from msgspec import Raw
 
-from synthorg.errors import RequestError, did_you_mean
+from synthorg.errors import InvalidRequest, RequestError, did_you_mean
 from synthorg.execution.rebuilding import Misfit, Rebuilder, rebuilder, resolve
-from synthorg.execution.values import encode_value
+from synthorg.execution.values import encode_for, encode_value
 from synthorg.tasks.values import invalid
 
 _positional = msgspec.json.Decoder(list[Raw] | None).decode
@@ -24,6 +24,8 @@ _BY_NAME = (Parameter.POSITIONAL_OR_KEYWORD, Parameter.KEYWORD_ONLY)
 _WORDS = {"": "null", "true": "true", "yes": "true", "false": "false", "no": "false"}
 _NUMBER = re.compile(r"(?:(-)|\+?)0*([0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?)")
 
+_IF_WRAPPED = "; if its decorator changes the arguments, set `__signature__` on the wrapper"
+
 #: The field that an error names, and what reads it.
 _Slot = tuple[str, Rebuilder]
 
@@ -32,12 +34,29 @@ class Signature:
     """`scope` has the local names that the function's annotations may refer to."""
 
     def __init__(self, function: Callable[..., object], scope: dict[str, Any]) -> None:
-        self._parameters = list(inspect.signature(function).parameters.values())
+        self._parameters = _parameters(function)
         self._rebuilders = {
-            each.name: rebuilder(resolve(function, each.annotation, scope))
+            each.name: rebuilder(_accepted(each, resolve(function, each.annotation, scope)))
             for each in self._parameters
         }
-        self._slots = functools.lru_cache(maxsize=64)(self._match)
+        self._is_wrapped = hasattr(function, "__wrapped__")
+        self._slots = functools.lru_cache(maxsize=64)(self._bind)
+
+    @functools.cached_property
+    def may_misread(self) -> bool:
+        return any(each.may_misread for each in self._rebuilders.values())
+
+    def check(self, args: Sequence[object], kwargs: Mapping[str, object]) -> None:
+        """Refuse bytes that would reach the handler as something else."""
+        try:
+            by_position, by_name = self._slots(len(args), tuple(kwargs))
+        except (InvalidRequest, TypeError):
+            # The worker has the last word on that, since its code may be newer.
+            return
+        arguments = [*args, *kwargs.values()]
+        for (field, reader), value in zip(by_position + by_name, arguments, strict=True):
+            if reader.may_misread:
+                encode_for(reader, value, field)
 
     def decode(
         self, args: Raw | bytes, kwargs: Raw | bytes
@@ -72,6 +91,14 @@ class Signature:
     def _of_kind(self, *kinds: object) -> list[Parameter]:
         return [each for each in self._parameters if each.kind in kinds]
 
+    def _bind(self, count: int, keys: tuple[str, ...]) -> tuple[list[_Slot], list[_Slot]]:
+        try:
+            return self._match(count, keys)
+        except InvalidRequest as error:
+            if not self._is_wrapped:
+                raise
+            raise InvalidRequest(f"{error}{_IF_WRAPPED}", field=error.field) from None
+
     def _match(self, count: int, keys: tuple[str, ...]) -> tuple[list[_Slot], list[_Slot]]:
         """Find the parameter of each argument, by the rules of a call."""
         filled = self._of_kind(*_BY_POSITION)[:count]
@@ -102,6 +129,30 @@ class Signature:
             if parameter.default is Parameter.empty and parameter.name not in given:
                 raise invalid(parameter.name, "this argument is required")
         return by_position, by_name
+
+
+def _parameters(function: Callable[..., object]) -> list[Parameter]:
+    """Those of the outermost wrapper that names them all, which is what a call must fit."""
+
+    def names_all(layer: Callable[..., object]) -> bool:
+        if hasattr(layer, "__signature__"):
+            return True
+        if not inspect.isfunction(layer):
+            return False
+        return not layer.__code__.co_flags & (inspect.CO_VARARGS | inspect.CO_VARKEYWORDS)
+
+    if inspect.isfunction(function):
+        function = inspect.unwrap(function, stop=names_all)
+    follow = not (inspect.isfunction(function) and names_all(function))
+    return list(inspect.signature(function, follow_wrapped=follow).parameters.values())
+
+
+def _accepted(parameter: Parameter, annotation: Any) -> Any:
+    """`x: str = None` takes null, as it takes None in a plain call."""
+    if parameter.default is None and annotation is not Any:
+        with contextlib.suppress(TypeError):
+            return annotation | None
+    return annotation
 
 
 def _fit(slot: _Slot, raw: Raw) -> Any:

@@ -15,7 +15,8 @@ from uuid import UUID
 import msgspec
 from msgspec import Raw
 
-from synthorg.execution.rebuilding import returned_by
+from synthorg.execution import binary
+from synthorg.execution.rebuilding import Misfit, Rebuilder, returned_by
 from synthorg.tasks.values import MAX_DEPTH, MAX_VALUE_BYTES, invalid, too_large
 
 _AS_THEY_ARE = frozenset({str, int, bool, type(None)})
@@ -53,6 +54,17 @@ def encode_arguments(
     if args and (size := len(positional) + len(named)) > MAX_VALUE_BYTES:
         raise too_large("kwargs", size, MAX_VALUE_BYTES)
     return positional, named
+
+
+def encode_for(reader: Rebuilder, value: object, field: str) -> bytes:
+    """Like `encode_value`, but also refuse bytes that `reader` would not get back."""
+    data = _encode_within(value, field, MAX_VALUE_BYTES, MAX_DEPTH)
+    if reader.may_misread:
+        try:
+            reader.check(value, data)
+        except Misfit as misfit:
+            raise invalid(field + misfit.path, str(misfit), "invalid_json") from None
+    return data
 
 
 def decode_returned(function: Callable[..., object], data: Raw | bytes) -> Any:
@@ -187,13 +199,28 @@ def _dump_model(model: Any) -> object:
         # In JSON mode pydantic turns NaN into null and secrets into asterisks.
         original = dump(model, by_alias=False, round_trip=True, warnings=False)
         dumped = dump(model, mode="json", by_alias=False, round_trip=True, warnings=False)
-        _refuse_losses(original, dumped)
+        if _refuse_losses(original, dumped):
+            _refuse_changed_bytes(model, dumped)
     except (ValueError, TypeError, RecursionError) as error:
-        raise _Unfit(f"{type(model).__qualname__} cannot be written as JSON: {error}") from None
+        hint = f"; {binary.IN_MODELS}" if "utf-8" in str(error) else ""
+        name = type(model).__qualname__
+        raise _Unfit(f"{name} cannot be written as JSON: {error}{hint}") from None
     return dumped
 
 
-def _refuse_losses(original: Any, dumped: Any) -> None:
+def _refuse_changed_bytes(model: Any, dumped: object) -> None:
+    try:
+        read = model.__pydantic_validator__.validate_json(_encode(dumped), by_name=True)
+    except ValueError:
+        return
+    if change := binary.find_change(model, read, exact=True):
+        unfit = _Unfit(change[1])
+        unfit.path = change[0]
+        raise unfit
+
+
+def _refuse_losses(original: Any, dumped: Any) -> bool:
+    """Return whether there are bytes, whose fate shows only when they are read back."""
     if isinstance(original, float) and dumped is None:
         raise _Unfit("JSON has no NaN or infinity")
     if dumped == "**********" and hasattr(original, "get_secret_value"):
@@ -202,14 +229,18 @@ def _refuse_losses(original: Any, dumped: Any) -> None:
         pairs = zip(dumped, original.values(), dumped.values(), strict=False)
     elif isinstance(original, list | tuple) and isinstance(dumped, list):
         pairs = zip(range(len(dumped)), original, dumped, strict=False)
+    elif isinstance(dumped, list) and isinstance(original, set | frozenset | deque):
+        return bytes in map(type, original)
     else:
-        return
+        return type(original) in (bytes, bytearray)
+    has_bytes = False
     for key, before, after in pairs:
         try:
-            _refuse_losses(before, after)
+            has_bytes |= _refuse_losses(before, after)
         except _Unfit as unfit:
             unfit.path = _step(key) + unfit.path
             raise
+    return has_bytes
 
 
 def _find_surrogate(plain: object) -> _Unfit:

@@ -1,6 +1,7 @@
 """The queue without a broker: the engine's own process runs the handlers."""
 
 import asyncio
+import math
 import os
 import socket
 import time
@@ -16,19 +17,27 @@ from synthorg.engine.transitions import StoreStep
 from synthorg.engine.workers import Depart
 from synthorg.errors import Unavailable
 from synthorg.execution.announcing import announcement, new_worker_id
-from synthorg.execution.executor import Executor, Isolate
+from synthorg.execution.executor import Executor, Isolate, Run
+from synthorg.execution.outcomes import Failed, HandedBack, Outcome
 from synthorg.execution.runner import Host, Runner
+from synthorg.logs import get_logger
 from synthorg.queue.dispatcher import Dispatcher
 from synthorg.routing.window import Offer
+from synthorg.tasks import lifecycle
 from synthorg.tasks.names import Lane
 from synthorg.tasks.protocol import Answer, Departure, Heartbeat, Ready, Report, Step, Transition
-from synthorg.tasks.views import Page
+from synthorg.tasks.views import ErrorInfo, Page
 from synthorg.waking import Alarm
 
 if TYPE_CHECKING:
     from synthorg.execution.app import App
 
+log = get_logger("synthorg.worker")
+
 T = TypeVar("T")
+
+#: A run that takes longer than this to stop is stuck.
+_PATIENCE = 2.0
 
 
 class _DirectLine:
@@ -73,6 +82,9 @@ class LocalQueue(Host):
         self._leases: dict[str, str] = {}
         self._accepting = True
         self._alarm = Alarm()
+        self._stops = Alarm()
+        #: The tasks whose given-up runs still go on, each with any message that waits for that.
+        self._abandoned: dict[str, Ready | None] = {}
         self.worker_id = new_worker_id(socket.gethostname(), os.getpid())
         self.executor = Executor(app, isolate)
         self.dispatcher = Dispatcher(engine, self)
@@ -94,10 +106,17 @@ class LocalQueue(Host):
     async def announce(self) -> None:
         await self._engine.announce(self.worker_id, self._announcement)
 
+    async def end_former_leases(self) -> None:
+        """Call this at the start, where no other process can be running this store's tasks."""
+        ended = Departure(crashed=True, detail="ended with the server")
+        for worker_id in list(self._engine.memory.leases.counts.workers):
+            await self._engine.apply(Depart(worker_id or "", ended))
+
     async def run(self) -> None:
         """Run until cancelled, after `announce`."""
         async with asyncio.TaskGroup() as group:
             group.create_task(self.runner.run())
+            group.create_task(self._watch_stops())
             retrying = AsyncRetrying(retry=retry_if_exception_type(Unavailable), wait=wait_fixed(1))
             await retrying(self.dispatcher.run)
 
@@ -129,7 +148,12 @@ class LocalQueue(Host):
     def changed(self) -> None:
         while self._messages and self._accepting and self.runner.free:
             ready = self._messages.popleft()
-            self.runner.offer(ready, ready)
+            if ready.task_id in self._abandoned:
+                self._abandoned[ready.task_id] = ready
+            else:
+                self.runner.offer(ready, ready)
+        if self.runner.stopping:
+            self._stops.ring()
         self._alarm.ring()
 
     def settle(self, message: Any, answer: Answer) -> None:
@@ -142,6 +166,51 @@ class LocalQueue(Host):
         self._leases.update((lease, task_id) for task_id, lease in named)
         for lease in ended:
             del self._leases[lease]
+
+    async def _watch_stops(self) -> None:
+        """Give up the runs that will not stop, since there is no process to replace."""
+        while True:
+            wait = math.inf
+            for lease, told_at in list(self.runner.stopping.items()):
+                run = self.runner.holdings[lease].run
+                if run is None or run.stop_reason == "shutdown":
+                    continue
+                if (left := told_at + self._time_to_stop(run) - time.monotonic()) > 0:
+                    wait = min(wait, left)
+                else:
+                    self._abandon(run)
+            await self._stops.wait(wait)
+
+    def _time_to_stop(self, run: Run) -> float:
+        """The whole grace time where the lease holds back a retry, or a task under a limit."""
+        memory, given = self._engine.memory, run.given
+        task = memory.leases.tasks.get(run.id)
+        matters = task is not None and (
+            task.concurrency_key is not None
+            or (run.stop_reason == "timeout" and lifecycle.has_attempts_left(task))
+            or bool(memory.limits.gates((given.queue, given.tier)))
+        )
+        grace = memory.settings.worker.grace_seconds
+        return max(1.0, grace if matters else min(grace, _PATIENCE))
+
+    def _abandon(self, run: Run) -> None:
+        advice = 'only a handler with isolation="process" can be killed'
+        log.warning(f"{run.given.name} will not stop and is left behind; {advice}", task_id=run.id)
+        outcome: Outcome = HandedBack()
+        if run.stop_reason == "timeout":
+            message = (
+                f"the run passed its timeout of {run.given.timeout or 0:g} s and would not stop, "
+                f"so a retry would overlap it; {advice}"
+            )
+            outcome = Failed(ErrorInfo("TimeoutError", message), "timeout", permanent=True)
+        self._abandoned[run.id] = None
+        if (task := self.runner.abandon(run, outcome)) is not None:
+            task.add_done_callback(lambda _task: self._on_abandoned_ended(run.id))
+
+    def _on_abandoned_ended(self, task_id: str) -> None:
+        if (ready := self._abandoned.pop(task_id, None)) is not None:
+            self._messages.append(ready)
+            self.changed()
 
     async def _wait_idle(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds

@@ -7,6 +7,7 @@ import asyncio
 import contextlib
 import copy
 import functools
+import inspect
 import threading
 from collections.abc import Callable, Coroutine, Sequence
 from concurrent.futures import Future
@@ -128,18 +129,31 @@ class Bridge(Target):
     def _stand_in(self) -> App:
         app = copy.copy(self._app)
         app.handlers = {
-            name: self._off_the_engines_loop(handler) if handler.is_async else handler
-            for name, handler in app.handlers.items()
+            name: self._off_the_engines_loop(handler) for name, handler in app.handlers.items()
         }
         return app
 
     def _off_the_engines_loop(self, handler: Handler) -> Handler:
+        async def elsewhere(work: Coroutine[Any, Any, Any]) -> Any:
+            loop = self._callers[-1] if self._callers else self.spare.loop
+            return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, loop))
+
         @functools.wraps(handler.function)
         async def relay(*args: Any, **kwargs: Any) -> Any:
             async def run() -> Any:
                 return await handler.function(*args, **kwargs)
 
-            loop = self._callers[-1] if self._callers else self.spare.loop
-            return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(run(), loop))
+            return await elsewhere(run())
 
-        return Handler(self._app, relay, handler.name, handler._defaults, None, handler._scope)
+        @functools.wraps(handler.function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            # A plain decorator around `async def` may hand its coroutine on.
+            value = handler.function(*args, **kwargs)
+            return elsewhere(value) if inspect.iscoroutine(value) else value
+
+        function = relay if handler.is_async else call
+        made: Handler = Handler(
+            self._app, function, handler.name, handler._defaults, None, handler._scope
+        )
+        made._signature, made._result = handler._signature, handler._result
+        return made

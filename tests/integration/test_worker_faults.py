@@ -5,6 +5,7 @@ import signal
 
 import pytest
 
+from tests.support.broker import free_port
 from tests.support.system import alive
 from tests.support.waiting import until
 
@@ -99,7 +100,12 @@ def test_timeouts_and_cancels_stop_each_kind_of_run(server, system):
 def test_a_thread_that_will_not_stop_has_its_process_replaced(server, system):
     system.worker(server, "--grace", 1)
     neighbour = server.submit("wait_async", max_attempts=2)
-    system.started(neighbour)
+    once = [
+        server.submit("wait_async", max_attempts=1),
+        server.submit("wait_thread", "gate", False, max_attempts=1),
+    ]
+    for each in (neighbour, *once):
+        system.started(each)
     stuck = server.submit("wait_thread", "gate", False, timeout=0.3, max_attempts=2, backoff=0)
     first = system.started(stuck)
     system.started(stuck, attempt=2)
@@ -108,6 +114,9 @@ def test_a_thread_that_will_not_stop_has_its_process_replaced(server, system):
     system.open_gate()
     server.result(neighbour)
     assert "handed_back" in server.history(neighbour)
+    for task in map(server.finished, once):
+        assert task["reason"] == "worker_stopped"
+        assert f"{stuck} (wait_thread) would not stop" in task["error"]["message"]
 
 
 def test_the_supervisor_enforces_a_timeout_in_a_blocked_process(server, system):
@@ -151,7 +160,7 @@ def test_a_second_signal_stops_now_and_the_attempt_is_forgiven(server, system):
 
 
 def test_leaky_processes_are_recycled_without_loss(server, system):
-    system.worker(server, "--max-tasks", 4, "--max-memory", "300MB")
+    worker = system.worker(server, "--max-tasks", 4, "--max-memory", "300MB")
     ids = server.submit_all({"name": "leak", "args": [0]} for _ in range(9))
     pids = [server.result(each) for each in ids]
     assert sorted(pids.count(pid) for pid in set(pids)) == [1, 4, 4]
@@ -159,10 +168,76 @@ def test_leaky_processes_are_recycled_without_loss(server, system):
     neighbour = server.submit("wait_async")
     system.started(neighbour)
     bloated = server.result(server.submit("leak", 400))
-    until(lambda: not server.items("/workers")[0]["accepting"])
+    until(lambda: "over --max-memory" in worker.log)
+    assert server.result(server.submit("leak", 0)) != bloated
+    assert server.task(neighbour)["status"] == "running"
     system.open_gate()
     assert server.result(neighbour) == 1
-    assert server.result(server.submit("leak", 0)) != bloated
+
+
+def test_a_retiring_process_shares_its_slots_with_its_successor(server, system):
+    system.worker(server, "--max-tasks", 2, "--concurrency", 2)
+    server.result(server.submit("add", 1, 2))
+    assert server.result(server.submit("wait_for_child")) == 3
+
+    system.started(server.submit("wait_async"))
+    naps = server.submit_all([{"name": "nap", "args": [0.2]}] * 2)
+    assert len({server.result(each) for each in naps}) == 1
+    assert [note["what"] for note in system.notes() if note["id"] in naps] == ["start", "end"] * 2
+
+
+def test_a_start_up_hook_that_takes_a_port_fails_no_neighbour_of_a_crash(server, system):
+    system.worker(server, env={"EXCLUSIVE_PORT": str(free_port())})
+    neighbour = server.submit("wait_async", max_attempts=2)
+    system.started(neighbour)
+    culprit = server.submit("crash", "exit", max_attempts=2)
+    until(lambda: len(system.notes(culprit)) + len(system.notes(neighbour)) > 2, 60)
+    system.open_gate()
+    server.result(neighbour)
+    assert (server.finished(culprit)["reason"], len(system.notes(culprit))) == ("worker_lost", 2)
+
+    error = server.finished(server.submit("folder_isolated", max_attempts=1))["error"]
+    assert "start-up hooks again" in error["message"]
+    assert "in use" in error["message"]
+
+
+def test_a_start_up_hook_that_blocks_does_not_hang_an_isolated_run(server, system):
+    system.worker(server, env={"EXCLUSIVE_LOCK": "1", "SYNTHORG_WORKER__UNRESPONSIVE_SECONDS": "2"})
+    task = server.finished(server.submit("folder_isolated", max_attempts=1))
+    assert "not ready after 2 s" in task["error"]["message"]
+
+
+def test_a_retry_never_overlaps_the_thread_of_a_step(server, system):
+    system.worker(server)
+    timed = server.submit("slow_steps", timeout=0.5, max_attempts=2, backoff=0)
+    failed = server.submit("fail_beside_a_step", max_attempts=2, backoff=0)
+    many = server.submit("slow_steps", 40)
+    until(lambda: len(system.notes(many, "start")) == 40)
+    until(lambda: system.notes(timed, "left") and system.notes(failed, "left"))
+    server.result(server.submit("add", 1, 2))
+    system.open_gate()
+    # The second attempts find the results that the first ones paid for.
+    assert (server.result(timed), server.result(failed)) == ([1], 1)
+    for each in (timed, failed):
+        assert (server.task(each)["attempt"], len(system.notes(each, "start"))) == (2, 1)
+
+
+def test_what_a_handler_does_to_its_process_stays_with_its_task(server, system):
+    worker = system.worker(server)
+    pids = worker.pids(server)
+    exited = server.finished(server.submit("exit_in_subtask", max_attempts=1))
+    assert "SystemExit(2)" in exited["error"]["message"]
+    assert server.result(server.submit("run_own_loop", 7)) == 7
+    handed_on = server.submit("hand_on_coroutine", timeout=0.1, max_attempts=1)
+    assert server.finished(handed_on)["reason"] == "timeout"
+
+    server.result(server.submit("change_folder"))
+    detached = server.submit("detach_child")
+    assert server.result(server.submit("folder_isolated")) == str(system.folder.resolve())
+    child = system.started(detached)["child"]
+    server.call("POST", f"/tasks/{detached}/cancel")
+    until(lambda: not alive(child))
+    assert worker.pids(server) == pids
 
 
 def test_odd_results_and_exceptions_end_in_a_clear_error(server, system):

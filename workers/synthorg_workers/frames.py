@@ -3,7 +3,7 @@
 from msgspec import Struct
 
 from synthorg.execution.launch import Launch
-from synthorg.tasks.protocol import Announcement, Standing
+from synthorg.tasks.protocol import Announcement, Standing, Transition
 
 #: A worker process shows this often that its loop is turning.
 PULSE_SECONDS = 1.0
@@ -34,7 +34,13 @@ class Drain(Struct, tag=True):
     why: str
 
 
-ToWorker = Orders | Heard | Drain
+class Taken(Struct, tag=True):
+    """So many of its slots are in use by the retiring processes that it replaces."""
+
+    slots: int
+
+
+ToWorker = Orders | Heard | Drain | Taken
 
 
 class Hello(Struct, tag=True):
@@ -61,14 +67,27 @@ class Deadline(Struct, tag=True):
     seconds: float | None
 
 
+class Waiting(Struct, tag=True):
+    """Whether a retry after a crash is still to begin. Until then, it is not to blame for one."""
+
+    lease: str
+    waiting: bool
+
+
+class Retiring(Struct, tag=True):
+    """It will never claim again."""
+
+
 class Pulse(Struct, tag=True):
     accepting: bool
 
 
 class Closing(Struct, tag=True):
-    """Only the shutdown hooks are left. `timed_out` lists runs that passed their timeout."""
+    """Only the shutdown hooks are left. `timed_out` lists runs that passed their timeout, and
+    `last_words` has outcomes that hold once the process has gone."""
 
     timed_out: list[str]
+    last_words: list[Transition] = []
 
 
-FromWorker = Hello | Fatal | Holding | Deadline | Pulse | Closing
+FromWorker = Hello | Fatal | Holding | Deadline | Waiting | Retiring | Pulse | Closing

@@ -16,6 +16,7 @@ from synthorg.config import Settings
 from synthorg.errors import ConfigError, StartupError, SynthOrgError
 from synthorg.execution.announcing import announcement, new_worker_id
 from synthorg.execution.executor import Executor, run_hooks
+from synthorg.execution.exits import contain_exits
 from synthorg.execution.isolation import Isolator
 from synthorg.execution.runner import Host, Runner
 from synthorg.logs import get_logger
@@ -49,7 +50,9 @@ class WorkerProcess(Host):
         self._runner = Runner(
             self._id,
             orders.slots,
-            Executor(app, Isolator(orders.launch)),
+            Executor(
+                app, Isolator(orders.launch, settings.worker.unresponsive_seconds, self._waiting)
+            ),
             self._server,
             self,
             log_completions=settings.log.completions,
@@ -59,6 +62,7 @@ class WorkerProcess(Host):
         self._alarm = Alarm()
         self._accepting = True
         self._draining = False
+        self._taken = 0
         self._leave_by = math.inf
         #: A run that takes longer than this to stop is stuck.
         self._patience = min(2.0, orders.grace / 4)
@@ -68,6 +72,7 @@ class WorkerProcess(Host):
         said = announcement(app, orders.launch.app, orders.slots, orders.queues, orders.tiers)
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, self._drain, True)
+        contain_exits()
         try:
             await run_hooks(app.startup_hooks)
         except Exception as error:
@@ -88,7 +93,7 @@ class WorkerProcess(Host):
             if failure := done.pop().exception():
                 log.error("the worker process failed", exc_info=failure)
                 exit_now(1)
-            self._pipe.send_now(frames.Closing(self._runner.timed_out()))
+            self._pipe.send_now(frames.Closing(self._runner.timed_out(), self._runner.last_words()))
         await self._close()
 
     async def _work(self) -> None:
@@ -109,11 +114,15 @@ class WorkerProcess(Host):
                 self._pipe.send_now(frames.Pulse(accepting))
             stuck_at = math.inf if stuck else told_at + self._patience
             await self._alarm.wait(min(pulse_at, leave_by, stuck_at) - now)
-        if stuck:
-            log.warning("a run will not stop, so this process is replaced", worker=self._id)
+        culprit = runner.holdings[next(iter(runner.stopping))].run if stuck else None
+        if culprit is not None:
+            message = "a run will not stop, so this process is replaced"
+            log.warning(message, worker=self._id, task_id=culprit.id)
         self._accepting = False
         self._intake.serve(set())
-        runner.stop_all()
+        # This also shows that the loop is turning, so that the wait below is not taken for a block.
+        self._pipe.send_now(frames.Retiring())
+        runner.stop_all(culprit if now < self._leave_by else None)
         give_up_at = time.monotonic() + _LAST_WORDS
         while len(runner.holdings) > stuck and (left := give_up_at - time.monotonic()) > 0:
             await self._alarm.wait(left)
@@ -136,11 +145,14 @@ class WorkerProcess(Host):
         runner, most = self._runner, self._orders.max_tasks
         if not self._accepting or self._draining:
             return 0
+        free = max(0, runner.free - self._taken) if self._taken else runner.free
         if most is None:
-            return runner.free
-        return min(runner.free, most - runner.started - runner.claiming)
+            return free
+        return min(free, most - runner.started - runner.claiming)
 
     def _drain(self, in_grace: bool) -> None:
+        if not self._draining:
+            self._pipe.send_now(frames.Retiring())
         self._draining = True
         if in_grace:
             self._leave_by = min(self._leave_by, time.monotonic() + self._orders.grace)
@@ -151,6 +163,9 @@ class WorkerProcess(Host):
             if frame.why and not self._draining:
                 log.info(f"recycling this process: {frame.why}", worker=self._id)
             self._drain(frame.in_grace)
+        elif isinstance(frame, frames.Taken):
+            self._taken = frame.slots
+            self._intake.alarm.ring()
         elif isinstance(frame, frames.Heard):
             standing = frame.standing
             self._runner.hear(standing.cancelled, standing.revoked, frame.asked_at)
@@ -178,6 +193,9 @@ class WorkerProcess(Host):
 
     def deadline(self, lease: str, seconds: float | None) -> None:
         self._pipe.send_now(frames.Deadline(lease, seconds))
+
+    def _waiting(self, lease: str, waiting: bool) -> None:
+        self._pipe.send_now(frames.Waiting(lease, waiting))
 
 
 def main() -> None:

@@ -1,7 +1,6 @@
 """`worker start`: keeps so many worker processes running, and vouches for them."""
 
 import asyncio
-import contextlib
 import signal
 import time
 from typing import Any
@@ -15,6 +14,7 @@ from synthorg.tasks.protocol import Departure
 from synthorg.waking import cancel_and_wait
 from synthorg_workers import probe
 from synthorg_workers.frames import Hello, Orders
+from synthorg_workers.place import Place
 from synthorg_workers.server import Server
 from synthorg_workers.vouching import Voucher
 from synthorg_workers.ward import Bounds, Ward
@@ -32,7 +32,7 @@ class Supervisor:
         self._settings = settings
         self._orders = orders
         self._count = count
-        self._bounds = bounds
+        self._places = [Place(orders, bounds) for _ in range(count)]
         self._wards: set[Ward] = set()
         self._reports: set[asyncio.Task[None]] = set()
         self._voucher: Voucher | None = None
@@ -46,7 +46,7 @@ class Supervisor:
             loop.add_signal_handler(number, self._on_signal)
         async with probe.serve(health_address, self._is_ready), asyncio.TaskGroup() as group:
             ticking = group.create_task(self._tick())
-            await asyncio.wait([group.create_task(self._keep_one()) for _ in range(self._count)])
+            await asyncio.wait([group.create_task(self._keep_one(each)) for each in self._places])
             ticking.cancel()
         if self._reports:
             await asyncio.wait(self._reports, timeout=_FAREWELL_SECONDS)
@@ -57,32 +57,38 @@ class Supervisor:
             raise self._error
         log.info("stopped")
 
-    async def _keep_one(self) -> None:
+    async def _keep_one(self, place: Place) -> None:
         failures = 0
-        while not self._stopping.is_set():
-            try:
-                ward = Ward(self._orders, self._bounds)
-            except OSError as error:
-                self._cannot_start(StartupError(f"cannot start a worker process: {error}"))
-                healthy = False
-            else:
-                healthy = await self._follow(ward)
-            failures = 0 if healthy else failures + 1
-            if failures > 1:
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(min(_LONGEST_RESTART_WAIT, 0.1 * 2**failures)):
-                        await self._stopping.wait()
+        async with asyncio.TaskGroup() as group:
+            while not self._stopping.is_set():
+                healthy = await self._fill(place, group)
+                failures = 0 if healthy else failures + 1
+                if failures > 1:
+                    await place.pause(min(_LONGEST_RESTART_WAIT, 0.1 * 2**failures))
+                await place.wait_for_room()
 
-    async def _follow(self, ward: Ward) -> bool:
-        """See a process to its end. Say whether it got as far as being of use."""
+    async def _fill(self, place: Place, group: asyncio.TaskGroup) -> bool:
+        """Start a process, and return when it retires or ends. Say whether it was of use."""
+        began = time.monotonic()
+        try:
+            ward = place.start()
+        except OSError as error:
+            self._cannot_start(StartupError(f"cannot start a worker process: {error}"))
+            return False
         self._wards.add(ward)
-        ending, began = asyncio.create_task(ward.wait()), time.monotonic()
+        group.create_task(self._follow(ward, place))
+        await place.wait_until_vacant()
+        return ward.has_worked or time.monotonic() - began > _LONGEST_RESTART_WAIT
+
+    async def _follow(self, ward: Ward, place: Place) -> None:
+        """See a process to its end."""
+        ending = asyncio.create_task(ward.wait())
         try:
             if (hello := await ward.hello) is None:
                 departure = await ending
                 if not self._stopping.is_set():
                     self._cannot_start(_why_not_started(ward, departure))
-                return False
+                return
             voucher = self._voucher_for(hello)
             vouching = asyncio.create_task(voucher.vouch(ward, hello))
             vouching.add_done_callback(self._on_vouching_ended)
@@ -90,12 +96,13 @@ class Supervisor:
             await cancel_and_wait(vouching)
         finally:
             self._wards.discard(ward)
+            place.remove(ward)
         if departure.crashed:
             log.error(f"a worker process {departure.detail}", worker=hello.worker_id)
-        report = asyncio.create_task(voucher.report(hello.worker_id, departure))
+        last_words = ward.last_words(hello.worker_id)
+        report = asyncio.create_task(voucher.report(hello.worker_id, departure, last_words))
         self._reports.add(report)
         report.add_done_callback(self._reports.discard)
-        return ward.has_worked or time.monotonic() - began > _LONGEST_RESTART_WAIT
 
     def _voucher_for(self, hello: Hello) -> Voucher:
         if self._voucher is None:
@@ -138,6 +145,8 @@ class Supervisor:
 
     def _stop(self) -> None:
         self._stopping.set()
+        for place in self._places:
+            place.close()
         for ward in self._wards:
             ward.drain()
 

@@ -18,7 +18,7 @@ from synthorg.errors import (
     Unavailable,
 )
 from synthorg.logs import get_logger
-from synthorg.tasks.protocol import Connection, Departure, Heartbeat, Standing
+from synthorg.tasks.protocol import Connection, Departure, Heartbeat, Standing, Transition
 from synthorg_workers.frames import Hello
 from synthorg_workers.server import Server
 from synthorg_workers.ward import Ward
@@ -63,14 +63,19 @@ class Voucher:
         finally:
             self._wards.discard(ward)
 
-    async def report(self, worker_id: str, departure: Departure) -> None:
+    async def report(
+        self, worker_id: str, departure: Departure, last_words: list[Transition]
+    ) -> None:
         """Say that a process has ended, however long it takes the server to listen."""
-        if self._joined:
-            path = f"/workers/{worker_id}/departure"
+        if not self._joined:
+            return
+        retrying = AsyncRetrying(retry=retry_if_exception(_is_away), wait=_WAIT)
+        if last_words:
             with contextlib.suppress(RequestError):
-                await AsyncRetrying(retry=retry_if_exception(_is_away), wait=_WAIT)(
-                    self.server.call, "POST", path, departure, type(None), 5
-                )
+                await retrying(self.server.transition, last_words, [])
+        path = f"/workers/{worker_id}/departure"
+        with contextlib.suppress(RequestError):
+            await retrying(self.server.call, "POST", path, departure, type(None), 5)
 
     async def _join(self) -> None:
         """Wait for the server, which may not have been started yet."""

@@ -1,9 +1,9 @@
 """One worker process as its supervisor sees it: its leases, its deadlines, and its end."""
 
 import asyncio
-import contextlib
 import math
 import signal
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import psutil
@@ -11,7 +11,7 @@ import psutil
 from synthorg import pipes
 from synthorg.logs import get_logger
 from synthorg.processes import describe_exit
-from synthorg.tasks.protocol import Departure, Heartbeat, Standing
+from synthorg.tasks.protocol import Departure, Heartbeat, Standing, Transition
 from synthorg.waking import Alarm
 from synthorg_workers import frames
 from synthorg_workers.frames import FromWorker, Orders
@@ -33,9 +33,13 @@ class Bounds:
 
 class Ward:
     """Times here count only while the supervisor runs, so that a machine which was frozen or
-    asleep kills nothing when it wakes."""
+    asleep kills nothing when it wakes.
 
-    def __init__(self, orders: Orders, bounds: Bounds) -> None:
+    `on_retiring` is called when it stops claiming for good, and whenever its leases change after.
+    """
+
+    def __init__(self, orders: Orders, bounds: Bounds, on_retiring: Callable[[], None]) -> None:
+        self._on_retiring = on_retiring
         self._orders = orders
         self._bounds = bounds
         self._process, self._pipe = pipes.spawn("synthorg_workers.process", FromWorker)
@@ -48,6 +52,10 @@ class Ward:
         #: Whether the server knew it at the last heartbeat.
         self.known = False
         self.has_worked = False
+        self.is_retiring = False
+        self._taken = 0
+        self._waiting: set[str] = set()
+        self._last_words: list[Transition] = []
         self._leases: dict[str, str] = {}
         self._timeouts: dict[str, float] = {}
         self._cancelled: dict[str, float] = {}
@@ -55,10 +63,32 @@ class Ward:
         self._kill_at = math.inf
         self._willing = True
         self._accepting = True
-        self._retiring = False
+        self._over_memory = False
         self._departure: Departure | None = None
         self._pipe.listen(self._on_frame)
         self._pipe.send(orders)
+
+    @property
+    def held(self) -> int:
+        return len(self._leases)
+
+    def memory(self) -> int:
+        try:
+            return int(psutil.Process(self.pid).memory_info().rss)
+        except psutil.Error:
+            return 0
+
+    def last_words(self, worker_id: str) -> list[Transition]:
+        """The outcomes that its departure would get wrong, such as of retries that never began."""
+        unbegun = self._waiting & self._leases.keys()
+        back = [Transition("queued", worker_id, lease, self._leases[lease]) for lease in unbegun]
+        return back + self._last_words
+
+    def keep_free(self, slots: int) -> None:
+        """Have it leave so many slots to the processes that it replaces."""
+        if slots != self._taken:
+            self._taken = slots
+            self._pipe.send(frames.Taken(slots))
 
     def heartbeat(self) -> Heartbeat:
         return Heartbeat([(task, lease) for lease, task in self._leases.items()], self._accepting)
@@ -109,7 +139,7 @@ class Ward:
         elif silent_for >= frames.PULSE_SECONDS * 1.5 and self._blocks_a_stop():
             log.warning("a run that must stop blocks its process, which is killed", pid=self.pid)
             self.kill()
-        elif self._bounds.max_memory and self.has_worked and not self._retiring:
+        elif self._bounds.max_memory and self.has_worked and not self._over_memory:
             self._check_memory(self._bounds.max_memory)
 
     def _blocks_a_stop(self) -> bool:
@@ -121,11 +151,10 @@ class Ward:
         return bool(must_stop) and must_stop >= self._leases.keys()
 
     def _check_memory(self, most: int) -> None:
-        with contextlib.suppress(psutil.Error):
-            if (used := psutil.Process(self.pid).memory_info().rss) > most:
-                self._retiring = True
-                why = f"it uses {used >> 20} MiB, over --max-memory"
-                self._pipe.send(frames.Drain(in_grace=False, why=why))
+        if (used := self.memory()) > most:
+            self._over_memory = True
+            why = f"it uses {used >> 20} MiB, over --max-memory"
+            self._pipe.send(frames.Drain(in_grace=False, why=why))
 
     def _set_accepting(self, silent_for: float) -> None:
         accepting = self._willing and silent_for < _BLOCKED_AFTER
@@ -149,6 +178,10 @@ class Ward:
                 self._leases.pop(lease, None)
                 self._timeouts.pop(lease, None)
                 self._cancelled.pop(lease, None)
+        elif isinstance(frame, frames.Waiting):
+            (self._waiting.add if frame.waiting else self._waiting.discard)(frame.lease)
+        elif isinstance(frame, frames.Retiring):
+            self._willing, self.is_retiring = False, True
         elif isinstance(frame, frames.Pulse):
             self._willing = frame.accepting
         elif isinstance(frame, frames.Hello):
@@ -156,7 +189,10 @@ class Ward:
         elif isinstance(frame, frames.Fatal):
             self.fatal = frame
         else:
-            self._willing = False
+            self._willing, self.is_retiring = False, True
+            self._last_words = frame.last_words
             self._departure = self._departure or Departure(timed_out=frame.timed_out)
             self._kill_at = self._now + _CLOSING_SECONDS
         self._set_accepting(0)
+        if self.is_retiring:
+            self._on_retiring()

@@ -3,10 +3,12 @@
 import asyncio
 import contextlib
 import ctypes
+import functools
 import json
 import logging
 import os
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -44,6 +46,11 @@ def noted(**more):
 @app.on_startup
 def starting():
     note("startup")
+    if port := os.environ.get("EXCLUSIVE_PORT"):
+        LEAKED.append(socket.create_server(("127.0.0.1", int(port))))
+    if os.environ.get("EXCLUSIVE_LOCK"):
+        LEAKED.append(lock := os.open("lock", os.O_CREAT | os.O_RDWR))
+        os.lockf(lock, os.F_LOCK, 0)
 
 
 @app.on_shutdown
@@ -236,6 +243,79 @@ async def async_steps(names: list[str], failures: int = 0):
     if task.attempt <= failures:
         raise ValueError("after the steps")
     return done
+
+
+def _pay_slowly(gate: str) -> int:
+    with noted() as task:
+        while not Path(gate).exists():
+            time.sleep(0.02)
+    return task.attempt
+
+
+@app.task
+async def slow_steps(count: int = 1, gate: str = "gate"):
+    task = current_task()
+    try:
+        return await asyncio.gather(*(task.astep(f"s{n}", _pay_slowly, gate) for n in range(count)))
+    finally:
+        note("left", task)
+
+
+@app.task
+async def fail_beside_a_step():
+    async def fail():
+        if current_task().attempt == 1:
+            raise ValueError("beside a step")
+
+    try:
+        async with asyncio.TaskGroup() as group:
+            paid = group.create_task(current_task().astep("pay", _pay_slowly, "gate"))
+            group.create_task(fail())
+    finally:
+        note("left", current_task())
+    return paid.result()
+
+
+@app.task
+def wait_for_child():
+    return add.submit(1, 2).result()
+
+
+@app.task
+def change_folder():
+    os.chdir("/")
+
+
+@app.task(isolation="process")
+def folder_isolated():
+    return str(Path.cwd())
+
+
+@app.task(isolation="process")
+def detach_child():
+    child = subprocess.Popen(["sleep", "60"], start_new_session=True)
+    with noted(child=child.pid):
+        child.wait()
+
+
+@app.task
+async def exit_in_subtask():
+    async def parse():
+        sys.exit(2)
+
+    await asyncio.gather(parse())
+
+
+@app.task
+@functools.wraps(echo.function, assigned=())
+def run_own_loop(*args):
+    return asyncio.run(echo(*args))
+
+
+@app.task
+@functools.wraps(wait_async.function, assigned=())
+def hand_on_coroutine(*args):
+    return wait_async(*args)
 
 
 @app.task

@@ -87,10 +87,9 @@ def test_a_handler_is_still_a_function_and_takes_the_namespace():
 
     async def fetch(): ...
 
-    wrapped = app.task(functools.wraps(fetch)(lambda: fetch()))
+    app.task(functools.wraps(fetch)(lambda: fetch()))
     app.schedule("nightly", add.options(tenant="t"), args=(1, 2), every=timedelta(hours=1))
     assert (add(1, 2), add.__name__, add.__doc__) == (3, "add", "Add.")
-    assert (add.is_async, wrapped.is_async) == (False, True)
     assert list(app.handlers) == ["shop.add", "shop.fetch"]
     spec = app.schedules["shop.nightly"]
     assert (spec.task.name, bytes(spec.task.args), spec.task.tenant) == ("shop.add", b"[1,2]", "t")

@@ -1,6 +1,7 @@
 """Arguments and results on their way to JSON and back."""
 
 import enum
+import functools
 import json
 from collections import OrderedDict
 from dataclasses import dataclass
@@ -15,10 +16,11 @@ import msgspec
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from pydantic import BaseModel, Field, HttpUrl, SecretStr
+from pydantic import AfterValidator, Base64Bytes, BaseModel, ConfigDict, Field, HttpUrl, SecretStr
+from typing_extensions import TypedDict
 
 from synthorg import App, InvalidRequest, TooLarge
-from synthorg.execution.values import decode_returned, encode_arguments, encode_value
+from synthorg.execution.values import decode_returned, encode_arguments, encode_for, encode_value
 from synthorg.tasks.values import check_value
 
 
@@ -53,6 +55,30 @@ class Point(NamedTuple):
 
 class Tagged(msgspec.Struct, rename="camel"):
     long_name: Path
+
+
+@dataclass
+class Photo:
+    data: bytes
+
+
+class Parcel(TypedDict):
+    data: bytes
+
+
+class Text(BaseModel):
+    data: bytes
+    extra: Any = None
+
+
+class Binary(BaseModel):
+    model_config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")
+    data: bytes
+
+
+class OneWay(BaseModel):
+    model_config = ConfigDict(ser_json_bytes="base64")
+    data: bytes
 
 
 def taking(annotation):
@@ -96,6 +122,16 @@ def nested(levels):
         (Order, Order(UUID(int=1), [Line(unitPrice=Decimal("1.50"))], b"\xfe")),
         (Tagged, Tagged(Path("x"))),
         (str | int, "007"),
+        (Annotated[bytes, Field(max_length=3)], b"\xfb\xff\x00"),
+        (tuple[Text, bytes], (Text(data=b"test"), b"test")),
+        (tuple[Refund, Parcel], (Refund(reason="late"), {"data": b"\xff"})),
+        (Order | Photo, Photo(b"hello")),
+        (dict[bytes, Refund], {b"\xff": Refund(reason="late")}),
+        (dict[str, Refund | bytes], {"a": b"\xff", "b": Refund(reason="late")}),
+        (Binary, Binary(data=b"\xfb\xff\x00")),
+        (Base64Bytes, b"\xfb\xff"),
+        (bytes | str, b"hello"),
+        (str | bytes, "test"),
     ],
 )
 def test_a_value_is_rebuilt_from_its_annotation(annotation, value):
@@ -104,6 +140,56 @@ def test_a_value_is_rebuilt_from_its_annotation(annotation, value):
     assert decode(handler, value=value) == ((), {"value": value})
     assert decode_returned(handler.function, encode_value(value, "result")) == value
     json.dumps(handler.spec().schema)
+    handler.prepare(value)
+    encode_for(handler._result, value, "result")
+
+
+@pytest.mark.parametrize(
+    ("annotation", "value", "message"),
+    [
+        (str | bytes, b"hello", ": these bytes would arrive as text"),
+        (bytes | str, "test", ": this text would be read as base64"),
+        (list[str | bytes], ["a", b"b"], r"\[1\]: these bytes"),
+        (set[str | bytes], {"a", b"b"}, ": these bytes"),
+        (Text, {"data": b"hello"}, ".data: these bytes would arrive changed"),
+        (Text, Text(data=b"\xff\x00"), ": Text cannot be written.*ser_json_bytes"),
+        (Text, Text(data=b"", extra=[b"a"]), r".extra\[0\]: these bytes would arrive as text"),
+        (OneWay, OneWay(data=b"hello"), ".data: .*val_json_bytes"),
+    ],
+)
+def test_bytes_that_would_not_come_back_are_refused_by_name(annotation, value, message):
+    handler = taking(annotation)
+    with pytest.raises(InvalidRequest, match="value" + message):
+        handler.options(delay=1).prepare(value=value)
+    with pytest.raises(InvalidRequest, match="result" + message):
+        encode_for(handler._result, value, "result")
+
+
+def test_a_validator_may_change_bytes():
+    handler = taking(Annotated[bytes, AfterValidator(bytes.upper)])
+    handler.prepare(b"a")
+    assert decode(handler, b"a")[0] == (b"A",)
+
+
+def test_a_default_of_none_takes_null():
+    @App().task
+    def function(a: str = None, b: Line = None, c: Path = None, d: int = 0): ...  # noqa: RUF013
+
+    assert decode(function, None, None, None)[0] == (None, None, None)
+    assert decode(function, "", c="x") == (("",), {"c": Path("x")})
+    for name, value in (("a", 1), ("d", None)):
+        with pytest.raises(InvalidRequest, match=f"^{name}: expected"):
+            decode(function, **{name: value})
+
+
+def test_a_decorator_that_supplies_an_argument():
+    def query(database, day: date): ...
+
+    named = App().task(functools.wraps(query)(lambda day: query("main", day)))
+    assert decode(named, "2030-01-02")[0] == (date(2030, 1, 2),)
+    unnamed = App().task(functools.wraps(query)(lambda *args: query("main", *args)))
+    with pytest.raises(InvalidRequest, match=r"day: .* set `__signature__`"):
+        decode(unnamed, "2030-01-02")
 
 
 @given(
