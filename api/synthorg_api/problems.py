@@ -34,10 +34,20 @@ def problem(status: int, code: str, detail: str, field: str | None = None) -> Re
     return Response(msgspec.json.encode(body), status, _HEADERS.get(status), MEDIA_TYPE)
 
 
+def problem_for(error: Exception) -> Response:
+    if isinstance(error, RequestError):
+        return problem(error.status, error.code, str(error), error.field)
+    if isinstance(error, ClientDisconnect):
+        return problem(400, "incomplete_request", "the connection closed before the body's end")
+    return problem(500, "internal_error", "the server failed; its log has the cause")
+
+
 def install(app: FastAPI) -> None:
     @app.exception_handler(RequestError)
-    async def refused(_request: Request, error: RequestError) -> Response:
-        return problem(error.status, error.code, str(error), error.field)
+    @app.exception_handler(ClientDisconnect)
+    @app.exception_handler(Exception)
+    async def failed(_request: Request, error: Exception) -> Response:
+        return problem_for(error)
 
     @app.exception_handler(RequestValidationError)
     async def bad_parameter(_request: Request, error: RequestValidationError) -> Response:
@@ -52,11 +62,3 @@ def install(app: FastAPI) -> None:
         response = problem(error.status_code, code, f"{detail}; /openapi.json lists the routes")
         response.headers.update(error.headers or {})
         return response
-
-    @app.exception_handler(ClientDisconnect)
-    async def gone(_request: Request, _error: ClientDisconnect) -> Response:
-        return problem(400, "incomplete_request", "the connection closed before the body's end")
-
-    @app.exception_handler(Exception)
-    async def broken(_request: Request, _error: Exception) -> Response:
-        return problem(500, "internal_error", "the server failed; its log has the cause")

@@ -26,6 +26,7 @@ from synthorg_api.app import create_app, end_streams, route_parts
 from synthorg_api.duties import Duties, InThisProcess, WithWorkers
 from synthorg_api.http import HttpServer
 from synthorg_api.services import Services
+from synthorg_api.shortcut import Shortcut
 
 if TYPE_CHECKING:
     from synthorg.queue.local import LocalQueue
@@ -59,7 +60,7 @@ class Server:
             stack.enter_context(listener)
             address = _address(settings, listener)
             services = Services(settings, engine, Access(settings.auth))
-            app, cluster = create_app(services), None
+            app, cluster = Shortcut(create_app(services)), None
             if postgres_url(settings):
                 from synthorg_api.cluster import Cluster
 

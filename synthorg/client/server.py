@@ -1,4 +1,4 @@
-"""One address of the API, and the httpx clients that reach it."""
+"""One address of the API, and the httpx transports that reach it."""
 
 import ipaddress
 import select
@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
-from typing import TypeVar
 from urllib.parse import urlsplit
 
 import httpx
@@ -17,8 +16,6 @@ from synthorg.client.calls import Call
 from synthorg.client.per_loop import PerLoop
 from synthorg.client.transport import LightTransport
 from synthorg.errors import ConfigError, Unavailable
-
-C = TypeVar("C", httpx.Client, httpx.AsyncClient)
 
 _CONNECT_SECONDS = 4.0
 _ONE_USE = httpx.Limits(max_connections=None, max_keepalive_connections=0)
@@ -46,20 +43,24 @@ class Server:
         if self._proxy is None and hasattr(select, "poll"):
             port = parsed.port or (443 if self._tls else 80)
             self._light = LightTransport(parsed.raw_host.decode(), port, self._tls)
-        self._blocking = _without_cookies(
-            httpx.Client(transport=self._light or self._own_transport())
-        )
-        self._awaited = PerLoop(self._async_client)
+        self._blocking = self._light or self._own_transport()
+        self._awaited = PerLoop(self._async_transport)
 
+    # These go straight to the transport: the API has no cookies, redirects or challenges, and
+    # `httpx.Client.send` spends a third of a request's time in looking for them.
     def send(self, call: Call[object]) -> httpx.Response:
         try:
-            return self._blocking.send(self._request(call))
+            response = self._blocking.handle_request(self._request(call))
+            response.read()
+            return response
         except httpx.RequestError as error:
             raise self._trouble(error) from None
 
     async def asend(self, call: Call[object]) -> httpx.Response:
         try:
-            return await self._awaited.get().send(self._request(call))
+            response = await self._awaited.get().handle_async_request(self._request(call))
+            await response.aread()
+            return response
         except httpx.RequestError as error:
             raise self._trouble(error) from None
 
@@ -80,11 +81,10 @@ class Server:
     def _own_transport(self) -> httpx.HTTPTransport:
         return httpx.HTTPTransport(verify=self._tls or True, proxy=self._proxy, limits=_ONE_USE)
 
-    def _async_client(self) -> httpx.AsyncClient:
-        transport = self._light or httpx.AsyncHTTPTransport(
+    def _async_transport(self) -> httpx.AsyncBaseTransport:
+        return self._light or httpx.AsyncHTTPTransport(
             verify=self._tls or True, proxy=self._proxy, limits=_ONE_USE
         )
-        return _without_cookies(httpx.AsyncClient(transport=transport))
 
     def _request(self, call: Call[object]) -> httpx.Request:
         body, seconds = call.body or b"", call.timeout
@@ -110,16 +110,6 @@ class Server:
         if isinstance(error, httpx.ConnectError | httpx.ConnectTimeout | httpx.ProxyError):
             return Unavailable(f"cannot reach the API at {self.url} ({cause})", code="unreachable")
         return Unavailable(f"no answer from the API at {self.url} ({cause})", code="no_answer")
-
-
-class _NoCookies(httpx.Cookies):
-    def extract_cookies(self, response: httpx.Response) -> None:
-        """The API sets none, and looking for them is the dearest part of `httpx.Client.send`."""
-
-
-def _without_cookies(client: C) -> C:
-    client._cookies = _NoCookies()
-    return client
 
 
 _url = lru_cache(maxsize=64)(httpx.URL)

@@ -63,7 +63,8 @@ class Batch:
         self._tasks: dict[str, TaskRecord | None] = {}
         self._before: dict[str, TaskRecord | None] = {}
         self._by_key: dict[ScopedKey, str] = {}
-        self._runs = RunCounts()
+        self._run_counts = RunCounts()
+        self._uncounted: list[Change] = []
         self._stirred_keys: set[ScopedKey] = set()
 
     async def load(self, ids: Iterable[str]) -> None:
@@ -167,6 +168,14 @@ class Batch:
             await self._flush()
         return await self._database.write(tasks.inputs, seqs)
 
+    @property
+    def _runs(self) -> RunCounts:
+        """How this batch has changed the counts of leases. Only limits and keys need to know."""
+        for old, new in self._uncounted:
+            self._run_counts.follow(old, new)
+        self._uncounted.clear()
+        return self._run_counts
+
     def load_on(self, gate: Gate) -> Load:
         return Load(self.memory.leases.counts.under(gate.covers) + self._runs.under(gate.covers))
 
@@ -197,7 +206,7 @@ class Batch:
         self._tasks[task_id] = new
         stored = self.staged.tasks.get(task_id)
         self.staged.tasks[task_id] = (stored[0] if stored else old, new)
-        self._runs.follow(old, new)
+        self._uncounted.append((old, new))
         task = new or old
         if task and task.concurrency_key is not None:
             freed = _takes_room(old) and not _takes_room(new)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from synthorg.engine.memory import Change
 from synthorg.logs import get_logger
 from synthorg.tasks.record import EventRecord, LetterRecord
+from synthorg.waking import Alarm
 
 log = get_logger(__name__)
 
@@ -40,7 +41,7 @@ class Mailbox:
         self._observer = observer
         self._commits: deque[Commit] = deque()
         self._pending = 0
-        self._wake = asyncio.Event()
+        self._wake = Alarm()
         self._task = asyncio.create_task(self._deliver(), name="observer")
         self._closing = False
 
@@ -50,11 +51,11 @@ class Mailbox:
             self._commits, self._pending = deque([Commit(missed=True)]), 1
         self._commits.append(commit)
         self._pending += len(commit.changes) + 1
-        self._wake.set()
+        self._wake.ring()
 
     async def close(self, patience: float) -> None:
         self._closing = True
-        self._wake.set()
+        self._wake.ring()
         await asyncio.wait([self._task], timeout=patience)
         self._task.cancel()
 
@@ -65,13 +66,12 @@ class Mailbox:
     async def _deliver(self) -> None:
         while self._commits or not self._closing:
             if not self._commits:
-                self._wake.clear()
                 await self._wake.wait()
                 continue
             commit = self._commits.popleft()
             self._pending -= len(commit.changes) + 1
             try:
-                if inspect.isawaitable(result := self._observer(commit)):
+                if (result := self._observer(commit)) is not None and inspect.isawaitable(result):
                     await result
             except Exception:
                 log.exception("an observer failed", observer=self._name)

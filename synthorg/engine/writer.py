@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from synthorg.logs import get_logger
 from synthorg.store import changes
 from synthorg.store.database import Database
 from synthorg.tasks.values import MIB
+from synthorg.waking import Alarm
 
 log = get_logger(__name__)
 
@@ -61,7 +63,7 @@ class Writer:
         self._capacity = memory.settings.server.max_pending_mutations
         self._waiting: deque[_Request] = deque()
         self._weight = self._size = 0
-        self._wake = asyncio.Event()
+        self._wake = Alarm()
         self._closed = False
         #: Held for a whole batch. Whoever holds it sees memory and SQL agree.
         self.lock = asyncio.Lock()
@@ -88,7 +90,7 @@ class Writer:
         self._waiting.append(request)
         self._weight += mutation.weight
         self._size += mutation.size
-        self._wake.set()
+        self._wake.ring()
         return request.future
 
     async def drained(self) -> None:
@@ -102,7 +104,7 @@ class Writer:
     def close(self) -> None:
         """Refuse new mutations. `run` returns when those that are waiting are answered."""
         self._closed = True
-        self._wake.set()
+        self._wake.ring()
 
     async def run(self) -> None:
         requests: list[_Request] = []
@@ -122,11 +124,8 @@ class Writer:
                 request.settle(Unavailable("the writer has stopped", code="stopping"))
 
     async def _idle(self) -> None:
-        self._wake.clear()
-        try:
-            async with asyncio.timeout(None if self.trouble is None else _PROBE_SECONDS):
-                await self._wake.wait()
-        except TimeoutError:
+        await self._wake.wait(math.inf if self.trouble is None else _PROBE_SECONDS)
+        if self.trouble is not None and not self._waiting:
             # Recovery must not wait for the next request: none may come to an unready server.
             with contextlib.suppress(Unavailable):
                 self.enqueue(_Probe()).cancel()

@@ -21,6 +21,9 @@ log = get_logger("synthorg.worker")
 _MOST_AT_ONCE = 1000
 _MOST_BYTES = 8 * MIB
 _REPORT_INTERVAL = 0.1
+#: More outcomes than this are worth a request of their own.
+_FEW = 64
+_LINGER_SECONDS = 0.002
 
 
 class Line(Protocol):
@@ -51,12 +54,14 @@ class Courier:
         on_answer: Callable[[Transition, Answer], None],
         before_request: Callable[[], None],
         after_request: Callable[[], None],
+        expects_claims: Callable[[], bool],
     ) -> None:
         self.loop = asyncio.get_running_loop()
         self._line = line
         self._on_answer = on_answer
         self._before_request = before_request
         self._after_request = after_request
+        self._expects_claims = expects_claims
         self._waiting: deque[Transition] = deque()
         self._reports: dict[str, Report] = {}
         self._report_at = 0.0
@@ -90,6 +95,7 @@ class Courier:
             if self._waiting or (self._reports and time.monotonic() >= self._report_at):
                 # Runs that have just been started may be over after one turn of the loop.
                 await asyncio.sleep(0)
+                await self._await_claims()
                 self._before_request()
                 await self._deliver(self._take(), self._take_reports())
                 self._after_request()
@@ -97,6 +103,13 @@ class Courier:
                 # The timeout also covers a report whose thread saw the one before it still here.
                 left = self._report_at - time.monotonic()
                 await self._alarm.wait(left if left > 0 else float("inf"))
+
+    async def _await_claims(self) -> None:
+        """Let a few outcomes share a request with the claims for the slots that they freed."""
+        if 0 < len(self._waiting) <= _FEW and self._expects_claims():
+            until = time.monotonic() + _LINGER_SECONDS
+            while self._waiting[-1].status != "running" and (left := until - time.monotonic()) > 0:
+                await self._alarm.wait(left)
 
     def _take(self) -> list[Transition]:
         taken: list[Transition] = []

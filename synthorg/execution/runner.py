@@ -28,6 +28,10 @@ class Host:
     def changed(self) -> None:
         """A slot may have come free, or the last lease may have ended."""
 
+    def expects_messages(self) -> bool:
+        """Whether a message for a free slot is likely to come in a moment."""
+        return False
+
     def holding(self, named: list[tuple[str, str]], ended: list[str]) -> None:
         """These task ids and leases are about to be claimed, and those leases are over."""
 
@@ -64,7 +68,9 @@ class Runner:
         self._executor = executor
         self._host = host
         self._log_completions = log_completions
-        self._courier = Courier(line, self._on_answer, self._tell_host, self._after_request)
+        self._courier = Courier(
+            line, self._on_answer, self._tell_host, self._after_request, host.expects_messages
+        )
         self._tokens = map(f"{os.urandom(9).hex()}-{{:x}}".format, itertools.count())
         self._named: list[tuple[str, str]] = []
         self._ended: list[str] = []

@@ -95,8 +95,8 @@ class Dispatcher:
 
     def _on_commit(self, commit: Commit) -> None:
         kinds = {event.type for event in commit.events}
-        if "started" in kinds:
-            self._pacing.note_claim()
+        if "completed" in kinds:
+            self._pacing.note_completion()
         if "submitted" in kinds:
             self._pacing.note_submission(time.monotonic())
         if "cancelled" in kinds and any(

@@ -88,6 +88,8 @@ class _Turns:
             self._streak += 1
         else:
             self._streak = 0
+            if len(self._regulars) == 1 and tenant in self._regulars:
+                return
             passed = takewhile(lambda item: item[0] != tenant, self._regulars.items())
             for dry in [name for name, strands in passed if not strands]:
                 del self._regulars[dry]
@@ -135,7 +137,7 @@ class Backlog:
 
     def first(self, lane: Lane, names: Container[str]) -> Strand | None:
         """Return the strand whose turn it is. If it has no entries, `extend` it and ask again."""
-        for tenants in reversed(self._turns.get(lane, ())):
+        for tenants in filter(None, reversed(self._turns.get(lane, ()))):
             for strands in tenants:
                 best = None
                 for name, strand in strands.items():

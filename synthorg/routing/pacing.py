@@ -2,12 +2,14 @@
 
 A task that goes out alone costs a claim and an outcome of its own, each a request and a commit,
 and its producer's next submission waits behind them. So while submissions come faster than they
-are claimed, tasks go out together. One that comes after the last was claimed never waits.
+complete, tasks go out together. A producer that waits for each result is never held up.
 """
 
 import math
 
-GATHER_SECONDS = 0.01
+#: Submissions that are this close together are a stream.
+STREAM_GAP = 0.01
+GATHER_SECONDS = 0.025
 
 
 class Pacing:
@@ -15,11 +17,11 @@ class Pacing:
         self._submitted_at = self._published_at = self._crowded_until = -math.inf
 
     def note_submission(self, now: float) -> None:
-        if now - self._submitted_at < GATHER_SECONDS:
-            self._crowded_until = now + GATHER_SECONDS
+        if now - self._submitted_at < STREAM_GAP:
+            self._crowded_until = now + STREAM_GAP
         self._submitted_at = now
 
-    def note_claim(self) -> None:
+    def note_completion(self) -> None:
         self._submitted_at = -math.inf
 
     def note_publish(self, now: float) -> None:

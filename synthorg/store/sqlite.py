@@ -13,6 +13,7 @@ import sqlite3
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -26,11 +27,18 @@ _LOCK_PATIENCE = 2.0
 # On a fast disk, handing a small commit to a thread and back takes longer than its fsync.
 _QUICK_COMMIT_SECONDS = 0.001
 _SMALL_COMMIT_ROWS = 200
+_ROWS_A_STATEMENT = 20
 
 
 @functools.lru_cache(maxsize=512)
 def _translate(statement: str) -> str:
     return statement.replace("IN ??", "IN (SELECT value FROM json_each(?))")
+
+
+@functools.lru_cache(maxsize=512)
+def _insert(table: str, columns: tuple[str, ...], rows: int, conflict: str) -> str:
+    places = ", ".join([f"({', '.join('?' * len(columns))})"] * rows)
+    return f"INSERT INTO {table} ({', '.join(columns)}) VALUES {places} {conflict}"
 
 
 def _bind(values: Sequence[object]) -> list[object]:
@@ -69,10 +77,14 @@ class _Connection:
     def insert(
         self, table: str, columns: Sequence[str], rows: Sequence[Values], conflict: str = ""
     ) -> None:
-        if rows:
-            names, places = ", ".join(columns), ", ".join("?" * len(columns))
-            statement = f"INSERT INTO {table} ({names}) VALUES ({places}) {conflict}"
-            self.raw.executemany(statement, rows)
+        # A statement opens each of the table's indexes, however many rows it has.
+        grouped = len(rows) - len(rows) % _ROWS_A_STATEMENT
+        if grouped:
+            starts = range(0, grouped, _ROWS_A_STATEMENT)
+            groups = ([*chain.from_iterable(rows[at : at + _ROWS_A_STATEMENT])] for at in starts)
+            self.raw.executemany(_insert(table, (*columns,), _ROWS_A_STATEMENT, conflict), groups)
+        if rest := rows[grouped:]:
+            self.raw.executemany(_insert(table, (*columns,), 1, conflict), rest)
 
     def update(
         self, table: str, columns: Sequence[str], key: Sequence[str], rows: Sequence[Values]

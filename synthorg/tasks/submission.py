@@ -136,8 +136,9 @@ def check(submission: Submission) -> Checked:
 
 
 def _container(raw: Raw, field: str, kind: type, limit: int) -> tuple[str, Any]:
-    if len(raw) == 4 and bytes(raw) == b"null":
-        return "[]" if kind is list else "{}", kind()
+    empty = "[]" if kind is list else "{}"
+    if len(raw) <= 4 and bytes(raw) in (b"null", empty.encode()):
+        return empty, kind()
     # The list or object around the arguments is not one of their levels.
     text, value = check_value(raw, field, limit=limit, depth=values.MAX_DEPTH + 1)
     if type(value) is not kind:

@@ -1,9 +1,9 @@
 import pytest
 
-from synthorg.routing.pacing import GATHER_SECONDS, Pacing
+from synthorg.routing.pacing import GATHER_SECONDS, STREAM_GAP, Pacing
 
 
-def publishes(gap, claimed):
+def publishes(gap, completed):
     """Submit a hundred tasks `gap` apart, and count the publishes that they take."""
     pacing, count = Pacing(), 0
     for now in (n * gap for n in range(100)):
@@ -13,14 +13,14 @@ def publishes(gap, claimed):
         if not pause:
             pacing.note_publish(now)
             count += 1
-        if claimed:
-            pacing.note_claim()
+        if completed:
+            pacing.note_completion()
     return count
 
 
 @pytest.mark.parametrize(
-    ("gap", "claimed", "expected"),
-    [(0.0011, False, 10), (0.0011, True, 100), (2 * GATHER_SECONDS, False, 100)],
+    ("gap", "completed", "expected"),
+    [(0.0011, False, 5), (0.0011, True, 100), (2 * STREAM_GAP, False, 100)],
 )
-def test_only_submissions_that_outrun_their_claims_are_gathered(gap, claimed, expected):
-    assert publishes(gap, claimed) == expected
+def test_only_submissions_that_outrun_their_results_are_gathered(gap, completed, expected):
+    assert publishes(gap, completed) == expected

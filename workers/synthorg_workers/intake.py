@@ -43,8 +43,14 @@ class Intake:
         self._pullers: dict[Lane, Puller] = {}
         self._verdicts: list[tuple[str, bytes]] = []
         self._rubbish: list[Msg] = []
+        self._last_reply = ""
         self.alarm = Alarm()
         server.broker.on_change(lambda _connected: self.alarm.ring())
+
+    @property
+    def more_are_waiting(self) -> bool:
+        """A reply subject ends with the number of messages that were behind its own."""
+        return bool(self._last_reply) and not self._last_reply.endswith(".0")
 
     def serve(self, lanes: set[Lane]) -> None:
         if lanes != self._lanes:
@@ -124,6 +130,7 @@ class Intake:
             self._rubbish.append(message)
             self.alarm.ring()
             return
+        self._last_reply = message.reply
         if self._room() > 0:
             self._take(ready, message.reply)
         else:

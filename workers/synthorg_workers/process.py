@@ -188,6 +188,9 @@ class WorkerProcess(Host):
         if self._draining or self._runner.stopping or not self._accepting:
             self._alarm.ring()
 
+    def expects_messages(self) -> bool:
+        return self._intake.more_are_waiting and self._room() > 0
+
     def holding(self, named: list[tuple[str, str]], ended: list[str]) -> None:
         self._pipe.send_now(frames.Holding(named, ended))
 
