@@ -196,6 +196,14 @@ class Batch:
         await self.write(changes.save_counters, counters)
         return counters
 
+    def conclude(self, *, committed: bool) -> None:
+        """Run the callbacks, or undo. Both refer to the batch, and would keep all of its tasks
+        in memory until a full collection."""
+        actions = self.callbacks if committed else self.undo
+        self.callbacks, self.undo = [], []
+        for action in actions:
+            action()
+
     def changes(self) -> list[Change]:
         return [(old, self._tasks[task_id]) for task_id, old in self._before.items()]
 

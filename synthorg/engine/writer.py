@@ -150,8 +150,8 @@ class Writer:
         except Exception as error:
             with contextlib.suppress(Unavailable):
                 await self._database.rollback()
-            for undo in batch.undo if batch else ():
-                undo()
+            if batch is not None:
+                batch.conclude(committed=False)
             await self._contain(requests, error)
             return
         if self.trouble is not None and batch.edits:
@@ -160,8 +160,7 @@ class Writer:
         committed = batch.changes()
         self._memory.counters = counters
         self._memory.absorb(committed, batch.now)
-        for callback in batch.callbacks:
-            callback()
+        batch.conclude(committed=True)
         for request, outcome in zip(requests, outcomes, strict=True):
             request.settle(outcome)
         self._announce(Commit(committed, batch.events, batch.letters, batch.has_notices))

@@ -1,4 +1,6 @@
 import asyncio
+import gc
+import weakref
 
 import pytest
 
@@ -135,3 +137,17 @@ async def test_when_the_writer_dies_nobody_is_left_waiting(rig):
         await rig.engine.watch()
     with pytest.raises(ZeroDivisionError):
         await rig.stop()
+
+
+async def test_a_batch_is_freed_without_a_collection(rig):
+    class Watch(Mutation):
+        async def apply(self, batch):
+            return weakref.ref(batch)
+
+    gc.disable()
+    try:
+        watched, _ = await asyncio.gather(rig.engine.apply(Watch()), rig.submit())
+        await rig.submit()
+        assert watched() is None
+    finally:
+        gc.enable()
