@@ -146,7 +146,8 @@ async def test_a_batch_is_freed_without_a_collection(rig):
 
     gc.disable()
     try:
-        watched, _ = await asyncio.gather(rig.engine.apply(Watch()), rig.submit())
+        together = map(rig.engine.apply, (Watch(), CreateTasks([checked()])))
+        watched, _ = await asyncio.gather(*together)
         await rig.submit()
         assert watched() is None
     finally:
