@@ -112,8 +112,10 @@ def health(*, port: int, live: bool = False) -> None:
     try:
         connection.request("GET", "/healthz" if live else "/readyz")
         status = connection.getresponse().status
-    except (OSError, HTTPException, OverflowError) as error:
+    except (OSError, OverflowError) as error:
         raise Unavailable(f"no worker answers on port {port}: {error}") from None
+    except HTTPException:
+        raise Unavailable(f"what answers on port {port} is not a worker's --health-port") from None
     if status != 200:
         raise Unavailable("the worker is starting, stopping, or cut off from its server or broker")
     print("ok")
