@@ -43,12 +43,16 @@ def waiting_on(memory: Memory, task: TaskRecord) -> str | None:
         return (
             f"concurrency_key: {task.concurrency_key!r} is at its limit of {task.concurrency_limit}"
         )
-    if memory.fleet.pool(task.lane, task.name) is None:
+    if (pool := memory.fleet.pool(task.lane, task.name)) is None:
         return f"worker: no live worker runs {task.name!r} on queue {task.queue}, tier {task.tier}"
 
     def load(gate: Gate) -> Load:
         ahead = memory.selector.load(gate)
-        return Load(ahead.running) if memory.window.get(task.id) else ahead
+        if memory.window.get(task.id):
+            return Load(ahead.running)
+        # Room that has only just come free is for the tasks before it, though none is out yet.
+        next_up = min(memory.window.backlog.behind(task), pool.free_slots(memory.leases.counts))
+        return ahead._replace(offered=ahead.offered + next_up)
 
     gates = [gate for gate in memory.limits.gates(task.lane) if not gate.sheds]
     block = memory.limits.block(gates, load, task.tokens, memory.clock())

@@ -135,6 +135,11 @@ class Backlog:
                 self._held -= 1
                 self._close_if_spent(strand)
 
+    def behind(self, task: TaskRecord) -> int:
+        """How many tasks are known to go out before this one. There may be many more."""
+        strand = self._strands.get(locate(task)[0])
+        return bisect.bisect_left(strand.entries, (task.seq,)) if strand else 0
+
     def first(self, lane: Lane, names: Container[str]) -> Strand | None:
         """Return the strand whose turn it is. If it has no entries, `extend` it and ask again."""
         for tenants in filter(None, reversed(self._turns.get(lane, ()))):

@@ -223,3 +223,14 @@ async def test_a_backoff_that_is_cut_short_gets_a_new_message(rig):
     assert (await rig.run(task_id, "failed", retry_after=50)).message == "nak"
     await rig.engine.update(task_id, OptionChange(delay=0))
     assert await rig.offered() == [task_id]
+
+
+async def test_a_task_names_its_limit_even_before_those_ahead_of_it_go_out(rig):
+    await rig.start(routing={"queue_limits": {"default": {"per_minute": 60, "burst": 2}}})
+    await rig.join()
+    tasks = [await rig.task(each) for each in await rig.submit_all([{}] * 3)]
+    assert [task.waiting_on and task.waiting_on[:10] for task in tasks] == [
+        None,
+        None,
+        "per_minute",
+    ]
