@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,7 +15,6 @@ from synthorg.logs import get_logger
 from synthorg.store import changes
 from synthorg.store.database import Database
 from synthorg.tasks.values import MIB
-from synthorg.waking import Alarm
 
 log = get_logger(__name__)
 
@@ -63,7 +61,7 @@ class Writer:
         self._capacity = memory.settings.server.max_pending_mutations
         self._waiting: deque[_Request] = deque()
         self._weight = self._size = 0
-        self._wake = Alarm()
+        self._wake = asyncio.Event()
         self._closed = False
         #: Held for a whole batch. Whoever holds it sees memory and SQL agree.
         self.lock = asyncio.Lock()
@@ -90,7 +88,7 @@ class Writer:
         self._waiting.append(request)
         self._weight += mutation.weight
         self._size += mutation.size
-        self._wake.ring()
+        self._wake.set()
         return request.future
 
     async def drained(self) -> None:
@@ -104,7 +102,7 @@ class Writer:
     def close(self) -> None:
         """Refuse new mutations. `run` returns when those that are waiting are answered."""
         self._closed = True
-        self._wake.ring()
+        self._wake.set()
 
     async def run(self) -> None:
         requests: list[_Request] = []
@@ -124,8 +122,11 @@ class Writer:
                 request.settle(Unavailable("the writer has stopped", code="stopping"))
 
     async def _idle(self) -> None:
-        await self._wake.wait(math.inf if self.trouble is None else _PROBE_SECONDS)
-        if self.trouble is not None and not self._waiting:
+        self._wake.clear()
+        try:
+            async with asyncio.timeout(None if self.trouble is None else _PROBE_SECONDS):
+                await self._wake.wait()
+        except TimeoutError:
             # Recovery must not wait for the next request: none may come to an unready server.
             with contextlib.suppress(Unavailable):
                 self.enqueue(_Probe()).cancel()

@@ -152,3 +152,22 @@ async def test_a_batch_is_freed_without_a_collection(rig):
         assert watched() is None
     finally:
         gc.enable()
+
+
+async def test_a_failing_database_is_not_probed_without_a_pause(rig, monkeypatch):
+    tries = []
+
+    async def begin():
+        tries.append(1)
+        # The first probe comes soon, and the second not within this test.
+        pause = 0.01 if len(tries) == 1 else 600
+        monkeypatch.setattr("synthorg.engine.writer._PROBE_SECONDS", pause)
+        raise Unavailable("the disk is full", code="store_unavailable")
+
+    monkeypatch.setattr(rig.engine.database, "begin", begin)
+    with pytest.raises(Unavailable):
+        await rig.submit()
+    await eventually(lambda: len(tries) > 1)
+    for _ in range(100):
+        await asyncio.sleep(0)
+    assert len(tries) == 2
