@@ -19,8 +19,7 @@ _CHECK_SECONDS = 5.0
 class Channels:
     def __init__(self, services: Services) -> None:
         settings = services.settings.communication.message_bus
-        tls = services.embedded.client_tls() if services.embedded else None
-        self._bus = JetStreamBus(settings, services.nats, tls)
+        self._bus = JetStreamBus(settings, services.nats, services.nats_tls())
         #: Whether they have been made once.
         self.provided = False
 

@@ -13,7 +13,6 @@ import msgspec
 from fastapi import APIRouter, Query, Request, Response
 from fastapi.routing import APIRoute
 from pydantic import AfterValidator
-from starlette.requests import ClientDisconnect
 
 from synthorg.config.model import Role
 from synthorg.errors import TooLarge
@@ -91,19 +90,18 @@ REFERENCE = "#/components/schemas/{name}"
 
 async def read_body(request: Request) -> bytes:
     """Read the whole body, and give up as soon as it is known to be too large."""
-    declared = dict(request.scope["headers"]).get(b"content-length", b"")
+    declared = request.headers.get("content-length", "")
     size = int(declared) if declared.isdigit() and len(declared) < 30 else 0
     chunks = []
     if size <= values.MAX_REQUEST_BYTES:
         size = 0
-        while size <= values.MAX_REQUEST_BYTES:
-            message = await request.receive()
-            if message["type"] == "http.disconnect":
-                raise ClientDisconnect
-            chunks.append(message.get("body", b""))
-            size += len(chunks[-1])
-            if not message.get("more_body") and size <= values.MAX_REQUEST_BYTES:
-                return b"".join(chunks).removeprefix(b"\xef\xbb\xbf")
+        async for chunk in request.stream():
+            size += len(chunk)
+            if size > values.MAX_REQUEST_BYTES:
+                break
+            chunks.append(chunk)
+        else:
+            return b"".join(chunks).removeprefix(b"\xef\xbb\xbf")
     limit = values.MAX_REQUEST_BYTES // values.MIB
     raise TooLarge(f"body: over the limit of {limit} MiB for one request", field="body")
 

@@ -135,8 +135,9 @@ class Server:
     async def _make_duties(self, stack: AsyncExitStack, services: Services, address: str) -> Duties:
         if not self._settings.uses_workers:
             return await self._in_this_process(stack, services, address)
-        tls = services.embedded.client_tls() if services.embedded else None
-        connection = BrokerConnection(services.nats, name="synthorg server", tls=tls)
+        connection = BrokerConnection(
+            services.nats, name="synthorg server", tls=services.nats_tls()
+        )
         stack.push_async_callback(connection.stop)
         connection.start()
         # A broker that is merely away is waited for, while tasks are accepted into the store.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from ssl import SSLContext
 from typing import TYPE_CHECKING
 
 from fastapi import Request
@@ -38,6 +39,10 @@ class Services:
     def nats(self) -> NatsSettings:
         """How this process reaches the broker."""
         return self.embedded.client_settings() if self.embedded else self.settings.nats
+
+    def nats_tls(self) -> SSLContext | None:
+        """How to trust the embedded broker. For any other, the settings say."""
+        return self.embedded.client_tls() if self.embedded else None
 
 
 def services_of(request: Request) -> Services:

@@ -105,7 +105,7 @@ class TaskHandle(Generic[T_co]):
             wait -= pause
         handles = [self, *self._producer.neighbours(self._place)]
         ids = [handle.id for handle in handles]
-        outcomes = self._producer.target.outcomes_by(ids, wait, deadline)
+        outcomes = self._producer.target.outcomes(ids, wait, deadline)
         found = 0
         for handle, outcome in zip(handles, outcomes, strict=False):
             if is_over(outcome):

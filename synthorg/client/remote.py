@@ -220,10 +220,9 @@ class Remote(Target):
         return await self.asend(calls.submit_batch(entries))
 
     # Those who wait for results try again themselves, until their own deadlines.
-    def outcomes(self, ids: Sequence[str], wait: float) -> list[RawOutcome]:
-        return self.outcomes_by(ids, wait, math.inf)
-
-    def outcomes_by(self, ids: Sequence[str], wait: float, deadline: float) -> list[RawOutcome]:
+    def outcomes(
+        self, ids: Sequence[str], wait: float, deadline: float = math.inf
+    ) -> list[RawOutcome]:
         try:
             return self._outcomes(ids, wait, deadline)
         except NotFound:

@@ -58,12 +58,11 @@ class Spooled(Target):
         time.sleep(pause)
         return [entry.id for entry in entries]
 
-    def outcomes(self, ids: Sequence[str], wait: float) -> list[RawOutcome]:
-        return self.outcomes_by(ids, wait, math.inf)
-
-    def outcomes_by(self, ids: Sequence[str], wait: float, deadline: float) -> list[RawOutcome]:
+    def outcomes(
+        self, ids: Sequence[str], wait: float, deadline: float = math.inf
+    ) -> list[RawOutcome]:
         backlog = self._has_backlog()
-        outcomes = self._remote.outcomes_by(self._real(ids), 0 if backlog else wait, deadline)
+        outcomes = self._remote.outcomes(self._real(ids), 0 if backlog else wait, deadline)
         if backlog and _mark_spooled(outcomes):
             time.sleep(min(wait, _GLANCE_SECONDS))
         return outcomes

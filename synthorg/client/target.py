@@ -1,6 +1,7 @@
 """Where submissions go and results come from: the API, a spool in front of it, or a test."""
 
 import asyncio
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
@@ -37,12 +38,13 @@ class Target(ABC):
         """Accept all of the entries or none, and return their tasks' ids in order."""
 
     @abstractmethod
-    def outcomes(self, ids: Sequence[str], wait: float) -> list[RawOutcome]:
-        """Answer in order, once the first task is final or `wait` is over. It may stop short."""
+    def outcomes(
+        self, ids: Sequence[str], wait: float, deadline: float = math.inf
+    ) -> list[RawOutcome]:
+        """Answer in order, once the first task is final or `wait` is over. It may stop short.
 
-    def outcomes_by(self, ids: Sequence[str], wait: float, deadline: float) -> list[RawOutcome]:
-        """Like `outcomes`, for a caller who cannot wait long past a `time.monotonic()` deadline."""
-        return self.outcomes(ids, wait)
+        The caller cannot wait long past `deadline`, which is by `time.monotonic`.
+        """
 
     @abstractmethod
     def get(self, task_id: str) -> Task:

@@ -128,10 +128,7 @@ def tiers(memory: Memory) -> list[views.Tier]:
 
 
 def limits_in_use(memory: Memory) -> list[LimitUse]:
-    rules = memory.router.rules
-    # No queue or tier has the empty name, so each of these lanes has one gate.
-    lanes = [(name, "") for name in rules.queue_limits] + [("", name) for name in rules.rate_limits]
-    gates = [gate for lane in lanes for gate in memory.limits.gates(lane)]
+    gates = sorted(memory.limits.all_gates(), key=lambda gate: gate.kind)
     return [use for gate in gates for use in _uses(memory, gate)]
 
 

@@ -84,7 +84,9 @@ class Limits:
         self, rules: RoutingRules, now: float, saved: dict[str, tuple[float, float]]
     ) -> None:
         """Take up new rules. Buckets keep their levels, so a restart lets no burst through."""
-        levels = saved | {name: (b.level_at(now), now) for name, b in self._buckets(self._all())}
+        levels = saved | {
+            name: (b.level_at(now), now) for name, b in self._buckets(self.all_gates())
+        }
 
         def bucket(name: str, capacity: float | None, per_minute: float | None) -> Bucket | None:
             if capacity is None or per_minute is None:
@@ -99,7 +101,7 @@ class Limits:
                 starts = bucket(f"{kind} {name} starts", limit.burst, limit.per_minute)
                 tokens = bucket(f"{kind} {name} tokens", most, most)
                 self._gates[kind, name] = Gate(kind, name, limit, starts, tokens)
-        self._unsaved = set(self._all())
+        self._unsaved = set(self.all_gates())
 
     def gates(self, lane: Lane) -> list[Gate]:
         if not self._gates:
@@ -138,7 +140,7 @@ class Limits:
         gates, self._unsaved = list(self._unsaved), set()
         return [(name, bucket.level, bucket.at) for name, bucket in self._buckets(gates)]
 
-    def _all(self) -> list[Gate]:
+    def all_gates(self) -> list[Gate]:
         return list(self._gates.values())
 
     @staticmethod

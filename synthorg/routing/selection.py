@@ -97,7 +97,8 @@ class Selector:
             size = pool.free_slots(self._leases.counts) if gates else window.size(pool.slots, now)
             left = size - sum(count for name, count in window.by_name.items() if name in pool.names)
             if left > 0:
-                room, names = room + left, names | pool.names if names else pool.names
+                room += left
+                names |= pool.names
         for _ in range(room):
             strand = backlog.first(lane, names)
             if strand is None:

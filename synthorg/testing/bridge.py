@@ -8,6 +8,7 @@ import contextlib
 import copy
 import functools
 import inspect
+import math
 import threading
 from collections.abc import Callable, Coroutine, Sequence
 from concurrent.futures import Future
@@ -92,7 +93,9 @@ class Bridge(Target):
         accepted = self.call(lambda: self.simulation.engine.create_many(checked))
         return [each.task.id for each in accepted]
 
-    def outcomes(self, ids: Sequence[str], wait: float) -> list[RawOutcome]:
+    def outcomes(
+        self, ids: Sequence[str], wait: float, deadline: float = math.inf
+    ) -> list[RawOutcome]:
         return self.call(lambda: self._outcomes(ids, wait))
 
     async def aoutcomes(self, ids: Sequence[str], wait: float) -> list[RawOutcome]:

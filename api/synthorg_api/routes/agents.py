@@ -52,8 +52,7 @@ async def serve_agents(services: Services) -> AsyncIterator[None]:
     async def locate() -> NatsSettings:
         return services.nats
 
-    tls = services.embedded.client_tls() if services.embedded else None
-    transport = build_transport(services.settings, locate, tls=tls)
+    transport = build_transport(services.settings, locate, tls=services.nats_tls())
     await transport.start(wait=False)
     registry = Registry(transport, services.settings.queue.heartbeat_interval)
     async with transport, registry.running():

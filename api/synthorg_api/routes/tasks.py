@@ -61,7 +61,7 @@ class Awaited(Struct, forbid_unknown_fields=True):
 
 def _adopt_trace(request: Request, submissions: list[Checked]) -> None:
     """Tasks that carry no trace context of their own continue that of the request."""
-    if b"traceparent" in dict(request.scope["headers"]):
+    if "traceparent" in request.headers:
         given = {name: request.headers.get(name, "") for name in ("traceparent", "tracestate")}
         trace = {name: value for name, value in given.items() if 0 < len(value) <= 512}
         for checked in submissions:

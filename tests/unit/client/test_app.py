@@ -34,7 +34,7 @@ class Recording(Target):
         self.tasks |= {task["id"]: task for task in tasks}
         return [entry.id for entry in entries]
 
-    def outcomes(self, ids, wait):
+    def outcomes(self, ids, wait, deadline=None):
         self.asked.append(len(ids))
         return [
             RawOutcome(
