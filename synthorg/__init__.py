@@ -13,12 +13,11 @@ from synthorg.errors import (
     RequestError,
     Retry,
     SynthOrgError,
-    TaskCancelled,
-    TaskFailed,
     TooLarge,
     Unauthorized,
     Unavailable,
 )
+from synthorg.tasks.errors import TaskCancelled, TaskFailed
 
 __all__ = [
     "App",
@@ -46,7 +45,7 @@ __all__ = [
 
 # Every process imports this package, so each name is loaded when it is first asked for.
 _HOMES = {
-    "App": "synthorg.execution.app",
+    "App": "synthorg.app.app",
     "AsyncClient": "synthorg.client",
     "Client": "synthorg.client",
     "Task": "synthorg.tasks.views",
@@ -55,8 +54,8 @@ _HOMES = {
 }
 
 if TYPE_CHECKING:
+    from synthorg.app.app import App
     from synthorg.client import AsyncClient, Client, TaskHandle
-    from synthorg.execution.app import App
     from synthorg.execution.context import current_task
     from synthorg.tasks.views import Task
 

@@ -3,10 +3,7 @@
 import difflib
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, ClassVar
-
-if TYPE_CHECKING:
-    from synthorg.tasks.views import Task
+from typing import ClassVar
 
 
 class SynthOrgError(Exception):
@@ -99,32 +96,6 @@ class Retry(SynthOrgError):
                 raise ValueError(f"Retry(after=...) takes seconds, 0 or more; got {after}")
         super().__init__(message or "the handler asked for a retry")
         self.after = after
-
-
-class TaskFailed(SynthOrgError):
-    """The task whose result was asked for has failed. `task.error` says how."""
-
-    def __init__(self, task: "Task") -> None:
-        cause = f"{task.error.type}: {task.error.message}" if task.error else "no error recorded"
-        super().__init__(f"task {task.id} ({task.name}) failed: {cause}")
-        self.task = task
-        self.error = task.error
-        if task.error and task.error.traceback:
-            self.add_note(f"On the worker:\n{task.error.traceback}")
-
-    def __reduce__(self) -> tuple[type["TaskFailed"], tuple["Task"]]:
-        return type(self), (self.task,)
-
-
-class TaskCancelled(SynthOrgError):
-    """The task whose result was asked for was cancelled."""
-
-    def __init__(self, task: "Task") -> None:
-        super().__init__(f"task {task.id} ({task.name}) was cancelled")
-        self.task = task
-
-    def __reduce__(self) -> tuple[type["TaskCancelled"], tuple["Task"]]:
-        return type(self), (self.task,)
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:

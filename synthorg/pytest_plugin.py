@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pytest
 
 if TYPE_CHECKING:
-    from synthorg.execution.app import App
+    from synthorg.app.app import App
     from synthorg.testing import Harness
 
 

@@ -10,7 +10,7 @@ from fastapi import FastAPI
 from synthorg import tracing
 from synthorg_api import openapi, problems
 from synthorg_api.dashboard import files
-from synthorg_api.monitoring.parts import end_streams, monitor
+from synthorg_api.monitoring.monitor import end_streams, monitor
 from synthorg_api.routes import (
     agents,
     dead_letters,
@@ -19,10 +19,10 @@ from synthorg_api.routes import (
     health,
     identity,
     metrics,
-    runs,
     schedules,
     search,
     tasks,
+    worker_protocol,
 )
 from synthorg_api.services import Services
 
@@ -30,7 +30,7 @@ __all__ = ["create_app", "end_streams", "route_parts"]
 
 # Routes are tried in order, so the busiest come first.
 _ROUTES = (
-    *(tasks, runs, fleet, dead_letters, schedules, agents, health),
+    *(tasks, worker_protocol, fleet, dead_letters, schedules, agents, health),
     *(search, events, metrics, identity, files),
 )
 

@@ -3,11 +3,11 @@
 from starlette.types import ASGIApp
 
 from synthorg.broker.embedded import join_address, reachable
-from synthorg.engine.leadership import Leadership
+from synthorg.engine.leader_election import Leadership
 from synthorg.logs import get_logger
 from synthorg.store.postgres.database import PostgresDatabase
-from synthorg_api.duties import Duties
 from synthorg_api.forwarding import Forwarder
+from synthorg_api.leader_services import Duties
 from synthorg_api.services import Services
 
 log = get_logger(__name__)

@@ -43,7 +43,7 @@ def serve(
     """
     from synthorg.errors import ConfigError
     from synthorg.execution.launch import Launch
-    from synthorg.processes import run_loop
+    from synthorg.runtime.processes import run_loop
     from synthorg_api.server import Server
 
     if nats_url is not None and nats_port is not None:

@@ -12,13 +12,13 @@ import httpx
 from starlette.requests import ClientDisconnect, Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from synthorg.engine.memory import Memory
+from synthorg.engine.state import Memory
 from synthorg.errors import ConfigError
-from synthorg.waking import cancel_and_wait
+from synthorg.runtime.wakeup import cancel_and_wait
 from synthorg_api.problems import problem
 
 if TYPE_CHECKING:
-    from synthorg.engine.leadership import Leadership
+    from synthorg.engine.leader_election import Leadership
 
 _FROM_THE_DATABASE = re.compile(
     r"GET /(healthz|readyz|openapi\.json|static/.*)?"

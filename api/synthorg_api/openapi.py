@@ -6,7 +6,8 @@ import msgspec
 from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
 
-from synthorg_api import problems, routing
+from synthorg_api import problems
+from synthorg_api.routes import base
 
 
 def document(app: FastAPI) -> dict[str, Any]:
@@ -14,7 +15,7 @@ def document(app: FastAPI) -> dict[str, Any]:
         title=app.title, version=app.version, summary=app.summary, routes=app.routes
     )
     (problem, *_), schemas = msgspec.json.schema_components(
-        [problems.Problem, *routing.shapes], ref_template=routing.REFERENCE
+        [problems.Problem, *base.shapes], ref_template=base.REFERENCE
     )
     described["components"] = {
         "schemas": _without_tuples(schemas),

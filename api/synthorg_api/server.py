@@ -18,18 +18,18 @@ from synthorg.engine.engine import TaskEngine
 from synthorg.errors import ConfigError, StartupError
 from synthorg.execution.launch import Launch
 from synthorg.logs import get_logger
+from synthorg.runtime.wakeup import cancel_and_wait
 from synthorg.store.location import database_for, postgres_url
-from synthorg.waking import cancel_and_wait
-from synthorg_api import premises
+from synthorg_api import startup
 from synthorg_api.access import Access
 from synthorg_api.app import create_app, end_streams, route_parts
-from synthorg_api.duties import Duties, InThisProcess, WithWorkers
+from synthorg_api.fast_path import Shortcut
 from synthorg_api.http import HttpServer
+from synthorg_api.leader_services import Duties, InThisProcess, WithWorkers
 from synthorg_api.services import Services
-from synthorg_api.shortcut import Shortcut
 
 if TYPE_CHECKING:
-    from synthorg.queue.local import LocalQueue
+    from synthorg.single_process.worker import LocalQueue
 
 log = get_logger(__name__)
 
@@ -52,11 +52,11 @@ class Server:
         for number in (signal.SIGINT, signal.SIGTERM):
             loop.add_signal_handler(number, self._on_signal)
         loop.add_signal_handler(signal.SIGHUP, lambda: None)
-        premises.check_exposure(settings)
+        startup.check_exposure(settings)
         engine = TaskEngine(database_for(settings), settings)
         async with AsyncExitStack() as stack:
-            premises.occupy(stack, settings)
-            listener = premises.listen(settings.server.host, settings.server.port)
+            startup.occupy(stack, settings)
+            listener = startup.listen(settings.server.host, settings.server.port)
             stack.enter_context(listener)
             address = _address(settings, listener)
             services = Services(settings, engine, Access(settings.auth))

@@ -13,7 +13,7 @@ from synthorg.engine.engine import TaskEngine
 from synthorg_api.access import Access
 
 if TYPE_CHECKING:
-    from synthorg.engine.leadership import Leadership
+    from synthorg.engine.leader_election import Leadership
 
 
 @dataclass

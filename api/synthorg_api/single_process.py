@@ -11,7 +11,7 @@ from synthorg.execution.exits import contain_exits
 from synthorg.execution.isolation import Isolator
 from synthorg.execution.launch import Launch
 from synthorg.logs import get_logger
-from synthorg.queue.local import LocalQueue
+from synthorg.single_process.worker import LocalQueue
 from synthorg.store.location import postgres_url
 from synthorg_api.services import Services
 

@@ -18,7 +18,7 @@ from tenacity import AsyncRetrying, retry_if_exception_type, wait_exponential
 from synthorg.config.messaging import NatsSettings, NatsTls
 from synthorg.errors import ConfigError, Unavailable
 from synthorg.logs import get_logger
-from synthorg.waking import cancel_and_wait
+from synthorg.runtime.wakeup import cancel_and_wait
 
 log = get_logger(__name__)
 

@@ -20,7 +20,7 @@ from synthorg.config.messaging import NatsSettings, NatsTls
 from synthorg.config.model import ServerTls
 from synthorg.errors import ConfigError, StartupError
 from synthorg.logs import get_logger
-from synthorg.processes import ChildProcess, describe_exit
+from synthorg.runtime.processes import ChildProcess, describe_exit
 
 log = get_logger(__name__)
 

@@ -9,9 +9,9 @@ from synthorg.cli import output
 from synthorg.cli.arguments import as_usage_errors, json_text
 from synthorg.cli.options import ApiUrl, Json, connect
 from synthorg.errors import SynthOrgError
-from synthorg.messaging.agents.asking import check_question
 from synthorg.messaging.agents.models import check_name
 from synthorg.messaging.agents.registry import Agent
+from synthorg.messaging.agents.request import check_question
 from synthorg.messaging.agents.wire import ask_path, path_of
 from synthorg.tasks.views import Page
 

@@ -13,14 +13,14 @@ import msgspec
 from msgspec import Struct
 
 from synthorg.broker.connection import BROKER_ERRORS, BrokerConnection
+from synthorg.broker.discovery import broker_settings
 from synthorg.broker.embedded import find_binary
-from synthorg.broker.locating import broker_settings
 from synthorg.broker.subjects import DEAD_CONSUMER, INCOMING_CONSUMER, Subjects
 from synthorg.cli.output import collect, count
 from synthorg.client import Client
 from synthorg.client.calls import Call
+from synthorg.client.endpoint import Server
 from synthorg.client.remote import Access
-from synthorg.client.server import Server
 from synthorg.config import NatsSettings, Settings, load_settings
 from synthorg.config.loading import load_rules
 from synthorg.errors import (

@@ -52,8 +52,8 @@ def copy(
     if not source.is_file():
         raise ConfigError(f"there is no SQLite store at {source}; give --data-dir or --from")
 
-    from synthorg.store.postgres.copying import copy_store
     from synthorg.store.postgres.database import PostgresDatabase
+    from synthorg.store.postgres.from_sqlite import copy_store
 
     target, console = PostgresDatabase(url), Console(stderr=True)
     with (

@@ -37,7 +37,7 @@ def dev(
     """
     from synthorg.cli.dev_session import DevSession
     from synthorg.execution.launch import Launch
-    from synthorg.processes import run_loop
+    from synthorg.runtime.processes import run_loop
 
     flags = {
         "server.port": port,

@@ -18,9 +18,9 @@ from synthorg.client import AsyncClient
 from synthorg.errors import ConfigError, RequestError
 from synthorg.execution.launch import Launch
 from synthorg.logs import get_logger, printable
-from synthorg.processes import ChildProcess
+from synthorg.runtime.processes import ChildProcess
+from synthorg.runtime.wakeup import Alarm
 from synthorg.tasks.views import Handler, Page, Worker
-from synthorg.waking import Alarm
 
 log = get_logger("synthorg.dev")
 

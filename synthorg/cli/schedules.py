@@ -12,8 +12,8 @@ from synthorg.cli import output
 from synthorg.cli.arguments import as_usage_errors, typed_arguments
 from synthorg.cli.options import ApiUrl, Json, TaskFlags, connect
 from synthorg.errors import ConfigError
-from synthorg.execution.values import encode_value
-from synthorg.tasks import values
+from synthorg.serialization.encoding import encode_value
+from synthorg.tasks import validation
 from synthorg.tasks.schedules import Schedule, ScheduleSpec, check_schedule
 
 app = App(name="schedule")
@@ -94,7 +94,7 @@ def add(
     rules = {"catch_up": catch_up, "skip_if_running": skip_if_running}
     with as_usage_errors():
         task = {"name": handler, **(flags or TaskFlags()).given()}
-        spec = values.decode(encode_value({"task": task, **timing, **rules}, ""), ScheduleSpec)
+        spec = validation.decode(encode_value({"task": task, **timing, **rules}, ""), ScheduleSpec)
         spec.task = msgspec.structs.replace(spec.task, args=Raw(positional), kwargs=Raw(named))
         check_schedule(spec, time.time())
     schedule = connect(api_url).put_schedule(name, spec)

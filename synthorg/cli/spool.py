@@ -12,7 +12,7 @@ from cyclopts import App, Parameter
 from synthorg.cli.options import Json, Limit, Yes
 from synthorg.cli.output import ago, confirm, count, print_json, print_table, say
 from synthorg.errors import ConfigError, NotFound, did_you_mean
-from synthorg.messaging.spool import Spool, StoredEvent
+from synthorg.spool import Spool, StoredEvent
 
 app = App(name="spool")
 

@@ -26,15 +26,9 @@ from synthorg.cli.taskfiles import Row, read_tasks
 from synthorg.client import Client
 from synthorg.client.entries import Template
 from synthorg.client.watcher import FIRST_WINDOW, is_over, next_window
-from synthorg.errors import (
-    ConfigError,
-    RequestError,
-    SynthOrgError,
-    TaskCancelled,
-    TaskFailed,
-    Unavailable,
-)
+from synthorg.errors import ConfigError, RequestError, SynthOrgError, Unavailable
 from synthorg.logs import printable
+from synthorg.tasks.errors import TaskCancelled, TaskFailed
 from synthorg.tasks.record import FINAL
 from synthorg.tasks.submission import parse_one
 from synthorg.tasks.views import Task

@@ -15,7 +15,7 @@ from msgspec import Raw
 from synthorg.cli.arguments import as_usage_errors
 from synthorg.client.target import Entry
 from synthorg.errors import ConfigError
-from synthorg.tasks import values
+from synthorg.tasks import validation
 from synthorg.tasks.names import new_id
 from synthorg.tasks.submission import parse_one
 from synthorg.textfiles import decode_text, read_bytes
@@ -84,7 +84,7 @@ def _json_items(text: str, source: str, *, lines: bool) -> Iterator[tuple[str, R
             return
         whole = fields["tasks"]
     with as_usage_errors(source):
-        items = values.decode(whole, list[Raw])
+        items = validation.decode(whole, list[Raw])
     for number, item in enumerate(items, 1):
         yield f"{source}, item {number}", item
 
@@ -102,7 +102,7 @@ def _parse(text: str, source: str, first_line: int) -> Raw:
     try:
         return msgspec.json.decode(data, type=Raw)
     except RecursionError:
-        line, problem = 1, f"nested deeper than the limit of {values.MAX_DEPTH} levels"
+        line, problem = 1, f"nested deeper than the limit of {validation.MAX_DEPTH} levels"
     except msgspec.DecodeError as error:
         found = re.search(r" \(byte (\d+)\)", str(error))
         line = data.count(b"\n", 0, int(found[1]) if found else len(data.rstrip())) + 1
@@ -125,7 +125,7 @@ def _json_fields(item: Raw, name: str | None, place: str) -> dict[str, Any]:
     opening = bytes(memoryview(item)[:1])
     if opening == b"{":
         with as_usage_errors(place):
-            fields = values.decode(item, dict[str, Raw])
+            fields = validation.decode(item, dict[str, Raw])
         is_submission = "args" in fields or "kwargs" in fields
         return fields if name is None or is_submission else {"kwargs": item}
     if name is None:
@@ -186,7 +186,7 @@ def _csv_rows(text: str, source: str, delimiter: str | None) -> Iterator[tuple[i
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise ConfigError(f"--delimiter: expected one character or 'tab', got {delimiter!r}")
     spaced = bool(lines) and f"{delimiter} " in lines[0]
-    csv.field_size_limit(values.MAX_REQUEST_BYTES)
+    csv.field_size_limit(validation.MAX_REQUEST_BYTES)
     reader = csv.reader(
         io.StringIO(text), delimiter=delimiter, strict=True, skipinitialspace=spaced
     )

@@ -21,13 +21,13 @@ from synthorg.errors import (
     Unauthorized,
     Unavailable,
 )
-from synthorg.execution.values import encode_value
+from synthorg.serialization.encoding import encode_value
 from synthorg.tasks import protocol, views
 from synthorg.tasks.record import Status
 from synthorg.tasks.schedules import Schedule, ScheduleSpec
 from synthorg.tasks.submission import Priority
 from synthorg.tasks.summaries import TaskGraph, TaskSummary
-from synthorg.tasks.values import MAX_REQUEST_BYTES, invalid
+from synthorg.tasks.validation import MAX_REQUEST_BYTES, invalid
 from synthorg.tasks.views import DeadLetter, Page, Task
 
 if TYPE_CHECKING:

@@ -11,13 +11,13 @@ from msgspec import Raw
 from synthorg import tracing
 from synthorg.client.target import Entry
 from synthorg.execution.context import running
-from synthorg.execution.values import encode_arguments, encode_value
-from synthorg.tasks import values
+from synthorg.serialization.encoding import encode_arguments, encode_value
+from synthorg.tasks import validation
 from synthorg.tasks.names import new_id
 from synthorg.tasks.submission import Priority, Submission, check
 
 # Room is left for what surrounds the entries.
-_BATCH_BYTES = values.MAX_REQUEST_BYTES - values.MIB
+_BATCH_BYTES = validation.MAX_REQUEST_BYTES - validation.MIB
 
 
 class HasId(Protocol):
@@ -61,7 +61,7 @@ class Template:
         if "depends_on" in fields:
             fields["depends_on"] = self.options["depends_on"] = _ids(fields["depends_on"])
         encoded = encode_value(fields, "", limit=_BATCH_BYTES)
-        check(values.decode(encoded, Submission))
+        check(validation.decode(encoded, Submission))
         self._id: str | None = fields.pop("id", None)
         self._fields = (encode_value(fields, "", limit=_BATCH_BYTES) if self._id else encoded)[1:-1]
 
@@ -99,13 +99,13 @@ class Template:
     def submission(self, args: Sequence[object], kwargs: Mapping[str, object] | None) -> Submission:
         """Return the submission with nothing added, as a schedule holds it."""
         body = b'{%b,"args":%b,"kwargs":%b}' % (self._fields, *encode_arguments(args, kwargs))
-        return msgspec.structs.replace(values.decode(body, Submission), id=self._id)
+        return msgspec.structs.replace(validation.decode(body, Submission), id=self._id)
 
 
 def from_mapping(task: Mapping[str, Any]) -> Entry:
     """Encode a submission that is given as the HTTP API takes it."""
     if not isinstance(task, Mapping) or "name" not in task:
-        raise values.invalid("name", "this field is required", "missing_field")
+        raise validation.invalid("name", "this field is required", "missing_field")
     options = {key: value for key, value in task.items() if key not in ("name", "args", "kwargs")}
     args = task.get("args")
     return Template(task["name"], options).entry(() if args is None else args, task.get("kwargs"))
@@ -116,7 +116,7 @@ def batches(entries: Iterable[Entry]) -> Iterator[list[Entry]]:
     batch: list[Entry] = []
     size = 0
     for entry in entries:
-        if batch and (len(batch) == values.MAX_BATCH or size + len(entry.body) > _BATCH_BYTES):
+        if batch and (len(batch) == validation.MAX_BATCH or size + len(entry.body) > _BATCH_BYTES):
             yield batch
             batch, size = [], 0
         batch.append(entry)
@@ -137,5 +137,5 @@ def follow_aliases(entry: Entry, aliases: Mapping[str, str]) -> Entry:
 
 def _ids(needs: object) -> list[object]:
     if isinstance(needs, str) or not isinstance(needs, Iterable):
-        raise values.invalid("depends_on", "expected a list of handles or ids")
+        raise validation.invalid("depends_on", "expected a list of handles or ids")
     return [getattr(needed, "id", needed) for needed in needs]

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Generic, TypeVar
 
 from synthorg.client.target import LEEWAY, RawOutcome
 from synthorg.client.watcher import LONGEST_WAIT, OUTAGE_PAUSE, is_over
-from synthorg.errors import TaskCancelled, TaskFailed, Unavailable
+from synthorg.errors import Unavailable
+from synthorg.tasks.errors import TaskCancelled, TaskFailed
 from synthorg.tasks.views import Task
 
 if TYPE_CHECKING:

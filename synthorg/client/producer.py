@@ -21,7 +21,7 @@ from synthorg.client.watcher import (
 )
 from synthorg.errors import RequestError
 from synthorg.tasks import names
-from synthorg.tasks.values import invalid, within
+from synthorg.tasks.validation import invalid, within
 
 T = TypeVar("T")
 

@@ -17,14 +17,14 @@ from synthorg.client.calls import Call
 from synthorg.client.per_loop import PerLoop
 from synthorg.client.target import LEEWAY, Entry, RawOutcome, Target
 from synthorg.errors import ConfigError, NotFound, RequestError, Unavailable
-from synthorg.tasks.values import MIB
+from synthorg.tasks.validation import MIB
 from synthorg.tasks.views import Task
 
 if TYPE_CHECKING:
     import httpx
     from tenacity import RetryCallState
 
-    from synthorg.client.server import Server
+    from synthorg.client.endpoint import Server
     from synthorg.config import Settings
 
 T = TypeVar("T")
@@ -73,7 +73,7 @@ class Remote(Target):
     def servers(self) -> "list[Server]":
         if self._servers:
             return self._servers
-        from synthorg.client.server import Server
+        from synthorg.client.endpoint import Server
 
         access = self._access()
         urls = dict.fromkeys(url.strip() for url in access.api_url.split(",") if url.strip())

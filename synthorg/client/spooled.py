@@ -18,7 +18,7 @@ from synthorg.client.remote import Remote
 from synthorg.client.target import Entry, RawOutcome, Target
 from synthorg.errors import InvalidRequest, SynthOrgError, Unavailable
 from synthorg.logs import get_logger
-from synthorg.messaging.spool import Drained, Event, Refusal, Spool, StoredEvent, Verdict, drain
+from synthorg.spool import Drained, Event, Refusal, Spool, StoredEvent, Verdict, drain
 from synthorg.tasks.record import FINAL
 from synthorg.tasks.views import Task
 

@@ -16,7 +16,7 @@ from synthorg.client.batcher import for_one_caller
 from synthorg.client.target import RawOutcome, Target
 from synthorg.errors import Unavailable
 from synthorg.tasks.record import FINAL
-from synthorg.tasks.values import MAX_BATCH
+from synthorg.tasks.validation import MAX_BATCH
 
 log = logging.getLogger(__name__)
 

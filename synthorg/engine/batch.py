@@ -5,11 +5,11 @@ from typing import Any, Generic, TypeVar
 
 import msgspec
 
-from synthorg.engine.memory import Change, Memory
+from synthorg.dispatch.leases import RunCounts
+from synthorg.dispatch.limits import Gate, Load
+from synthorg.engine.state import Change, Memory
 from synthorg.errors import Conflict, NotFound
-from synthorg.routing.leases import RunCounts
-from synthorg.routing.limits import Gate, Load
-from synthorg.store import changes, controls, tasks
+from synthorg.store import changes, limits, tasks
 from synthorg.store.changes import Changes, Counters
 from synthorg.store.database import Database, Operation, P
 from synthorg.store.tasks import ScopedKey
@@ -189,7 +189,7 @@ class Batch:
             for task in await self.find(tasks.admissible, running):
                 self.put(msgspec.structs.replace(task, hold=None))
         if levels := self.memory.limits.take_unsaved():
-            await self.write(controls.save_buckets, levels)
+            await self.write(limits.save_buckets, levels)
         if not self.edits:
             return self.memory.counters
         counters = Counters(self._next_seq, self._next_event, self.memory.counters.commits + 1)
@@ -232,3 +232,15 @@ class Batch:
 
 def _takes_room(task: TaskRecord | None) -> bool:
     return task is not None and (task.lease is not None or task.is_ready)
+
+
+class TaskMutation(Mutation[T]):
+    def __init__(self, task_id: str, expected_version: int | None = None) -> None:
+        self._task_id = task_id
+        self._expected_version = expected_version
+
+    def task_ids(self) -> Iterable[str]:
+        return (self._task_id,)
+
+    def _task(self, batch: Batch) -> TaskRecord:
+        return batch.require(self._task_id, self._expected_version)

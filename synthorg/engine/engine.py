@@ -10,19 +10,22 @@ from typing import Self, TypeVar
 from synthorg.config import Settings
 from synthorg.config.loading import load_rules
 from synthorg.config.routing import RoutingRules
-from synthorg.engine import workers
+from synthorg.dispatch.fair_queue import Strand
+from synthorg.dispatch.fleet import Fleet
+from synthorg.dispatch.limits import Limits
+from synthorg.engine import heartbeats
 from synthorg.engine.batch import Mutation
-from synthorg.engine.creation import Accepted, CreateTasks
-from synthorg.engine.edits import CancelTask, DeleteTask, UpdateTask
 from synthorg.engine.maintenance import Maintenance
-from synthorg.engine.memory import Clock, Memory
+from synthorg.engine.mutations import workers
+from synthorg.engine.mutations.cancel import CancelTask
+from synthorg.engine.mutations.delete import DeleteTask
+from synthorg.engine.mutations.submit import Accepted, CreateTasks
+from synthorg.engine.mutations.transitions import ApplyTransitions
+from synthorg.engine.mutations.update import UpdateTask
 from synthorg.engine.observers import Commit, Mailbox, Observer
 from synthorg.engine.reads import Reads
-from synthorg.engine.transitions import ApplyTransitions
+from synthorg.engine.state import Clock, Memory
 from synthorg.engine.writer import Writer, not_the_writer
-from synthorg.routing.backlog import Strand
-from synthorg.routing.fleet import Fleet
-from synthorg.routing.limits import Limits
 from synthorg.store import tasks
 from synthorg.store.database import Database
 from synthorg.tasks.protocol import Announcement, Answer, Heartbeat, Report, Standing, Transition
@@ -141,7 +144,7 @@ class TaskEngine:
         member = self.memory.fleet.members.get(worker_id)
         if member is not None and member.accepting != beat.accepting:
             self.stir()
-        return workers.hear(self.memory, worker_id, beat)
+        return heartbeats.hear(self.memory, worker_id, beat)
 
     def set_rules(self, rules: RoutingRules) -> None:
         self.memory.set_rules(rules)

@@ -7,15 +7,15 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from synthorg.engine.batch import Mutation
-from synthorg.engine.dependencies import SettleDependencies
-from synthorg.engine.deploys import ApplyDeclared, Deploys
-from synthorg.engine.memory import Pass
-from synthorg.engine.passes import PlaceHandled, Prune, ReleaseDue
-from synthorg.engine.scheduling import FireSchedules
-from synthorg.engine.workers import ExpireLeases
+from synthorg.engine.mutations.dependencies import SettleDependencies
+from synthorg.engine.mutations.maintenance_jobs import PlaceHandled, Prune, ReleaseDue
+from synthorg.engine.mutations.schedule_sync import ApplyDeclared, Deploys
+from synthorg.engine.mutations.schedules import FireSchedules
+from synthorg.engine.mutations.workers import ExpireLeases
+from synthorg.engine.state import Pass
 from synthorg.errors import Unavailable
 from synthorg.logs import get_logger
-from synthorg.waking import Alarm
+from synthorg.runtime.wakeup import Alarm
 
 if TYPE_CHECKING:
     from synthorg.engine.engine import TaskEngine

@@ -6,10 +6,10 @@ from collections import deque
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 
-from synthorg.engine.memory import Change
+from synthorg.engine.state import Change
 from synthorg.logs import get_logger
+from synthorg.runtime.wakeup import Alarm
 from synthorg.tasks.record import EventRecord, LetterRecord
-from synthorg.waking import Alarm
 
 log = get_logger(__name__)
 

@@ -6,9 +6,9 @@ from typing import Any, Literal
 from msgspec import Struct
 
 from synthorg.config.routing import Limit
-from synthorg.engine.memory import Memory
-from synthorg.routing.fleet import Member
-from synthorg.routing.limits import Gate
+from synthorg.dispatch.fleet import Member
+from synthorg.dispatch.limits import Gate
+from synthorg.engine.state import Memory
 from synthorg.store import listing
 from synthorg.store.database import Database
 from synthorg.tasks import views

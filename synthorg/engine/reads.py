@@ -9,14 +9,14 @@ from typing import Any
 from msgspec import Raw
 
 from synthorg.engine.batch import unknown_task
-from synthorg.engine.dead_letters import unknown_letter
-from synthorg.engine.memory import Memory
+from synthorg.engine.mutations.dead_letters import unknown_letter
 from synthorg.engine.observers import Commit
-from synthorg.engine.presenting import event_view, letter_view, task_view
+from synthorg.engine.state import Memory
+from synthorg.engine.views import event_view, letter_view, task_view
 from synthorg.errors import Unavailable
-from synthorg.store import graph, letters, listing, tasks
+from synthorg.store import dead_letters, dependencies, events, listing, steps, tasks
 from synthorg.store.database import Database
-from synthorg.store.letters import LetterFilter
+from synthorg.store.dead_letters import LetterFilter
 from synthorg.store.listing import NO_CURSOR, TaskFilter
 from synthorg.tasks import views
 from synthorg.tasks.protocol import Step
@@ -96,23 +96,25 @@ class Reads:
 
     async def events(self, task_id: str, limit: int, cursor: int | None) -> Page[Event]:
         task, before = await self._record(task_id), NO_CURSOR if cursor is None else cursor
-        events = await self._database.read(listing.history, task.seq, before, limit + 1)
-        ids = [event.id for event in events]
-        items = [event_view(task_id, event) for event in events[:limit]]
+        found = await self._database.read(events.history, task.seq, before, limit + 1)
+        ids = [event.id for event in found]
+        items = [event_view(task_id, event) for event in found[:limit]]
         return Page(items, _next_cursor(ids, limit, ids[:limit]))
 
     async def steps(self, task_id: str, cursor: int | None) -> Page[Step]:
         task, start = await self._record(task_id), cursor or 0
-        rows = await self._database.read(graph.steps, task.seq, start, _PARTS_A_PAGE)
+        rows = await self._database.read(steps.steps, task.seq, start, _PARTS_A_PAGE)
         end = start + len(rows)
         items = [Step(name, Raw(result)) for name, result in rows]
         return Page(items, str(end) if rows and end < task.steps else None)
 
     async def dependency_results(self, task_id: str, cursor: int | None) -> Page[Any]:
         task, start = await self._record(task_id), cursor or 0
-        rows = await self._database.read(graph.dependency_results, task.seq, start, _PARTS_A_PAGE)
+        rows = await self._database.read(
+            dependencies.dependency_results, task.seq, start, _PARTS_A_PAGE
+        )
         end = start + len(rows)
-        more = await self._database.read(graph.dependency_results, task.seq, end, 1)
+        more = await self._database.read(dependencies.dependency_results, task.seq, end, 1)
         return Page([result and Raw(result) for result in rows], str(end) if more else None)
 
     async def stats(self) -> views.Stats:
@@ -126,25 +128,27 @@ class Reads:
     ) -> Page[DeadLetter]:
         before = NO_CURSOR if cursor is None else cursor
         seqs = await self._database.scan(
-            letters.matching, wanted, 0, before, limit + 1, newest=True
+            dead_letters.matching, wanted, 0, before, limit + 1, newest=True
         )
-        found = await self._database.read(letters.whole, seqs[:limit])
+        found = await self._database.read(dead_letters.whole, seqs[:limit])
         shown = [whole.letter.seq for whole in found]
         return Page([letter_view(whole) for whole in found], _next_cursor(seqs, limit, shown))
 
     async def dead_letter(self, letter_id: str) -> DeadLetter:
-        seqs = await self._database.read(letters.find, [letter_id])
-        for whole in await self._database.read(letters.whole, seqs[-1:]):
+        seqs = await self._database.read(dead_letters.find, [letter_id])
+        for whole in await self._database.read(dead_letters.whole, seqs[-1:]):
             return letter_view(whole)
         raise unknown_letter(letter_id)
 
     async def count_dead_letters(self, wanted: LetterFilter) -> views.DeadLetterCount:
-        causes = [views.Cause(*row) for row in await self._database.scan(letters.causes, wanted)]
+        causes = [
+            views.Cause(*row) for row in await self._database.scan(dead_letters.causes, wanted)
+        ]
         return views.DeadLetterCount(sum(cause.count for cause in causes), causes)
 
     async def replays(self, limit: int, cursor: int | None) -> Page[views.Replay]:
         before = NO_CURSOR if cursor is None else cursor
-        found = await self._database.read(letters.replays, before, limit + 1)
+        found = await self._database.read(dead_letters.replays, before, limit + 1)
         seqs = [each.seq for each in found]
         items = [views.Replay(*each[1:6], views.moment(each.created_at)) for each in found[:limit]]
         return Page(items, _next_cursor(seqs, limit, seqs[:limit]))

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from synthorg.engine.batch import Batch, Mutation
-from synthorg.engine.memory import Memory
 from synthorg.engine.observers import Commit
+from synthorg.engine.state import Memory
 from synthorg.errors import SynthOrgError, Unavailable
 from synthorg.logs import get_logger
 from synthorg.store import changes
 from synthorg.store.database import Database
-from synthorg.tasks.values import MIB
+from synthorg.tasks.validation import MIB
 
 log = get_logger(__name__)
 

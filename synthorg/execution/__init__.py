@@ -1,1 +1,1 @@
-"""Apps, their handlers, and running them."""
+"""Running tasks: the runner's slots, the executor, the task's context and isolation."""

@@ -18,8 +18,8 @@ from msgspec import Raw
 
 from synthorg import tracing
 from synthorg.errors import InvalidRequest, PermanentError, SynthOrgError, TooLarge
-from synthorg.execution.rebuilding import result_of
-from synthorg.execution.values import decode_returned, encode_for
+from synthorg.serialization.decoding import result_of
+from synthorg.serialization.encoding import decode_returned, encode_for
 from synthorg.tasks import names
 from synthorg.tasks.protocol import MAX_PROGRESS_CHARACTERS, Assignment, Report, Step
 from synthorg.tasks.views import Progress

@@ -19,15 +19,15 @@ from synthorg.errors import InvalidRequest, TooLarge
 from synthorg.execution import outcomes
 from synthorg.execution.context import Recorder, TaskContext, running
 from synthorg.execution.outcomes import Completed, Failed, Outcome, StopReason
-from synthorg.execution.threads import Threads
-from synthorg.execution.values import encode_for
 from synthorg.logs import log_context
+from synthorg.runtime.threads import Threads
+from synthorg.serialization.encoding import encode_for
 from synthorg.tasks.protocol import Assignment
 from synthorg.tasks.views import ErrorInfo
 
 if TYPE_CHECKING:
-    from synthorg.execution.app import App
-    from synthorg.execution.handler import Handler
+    from synthorg.app.app import App
+    from synthorg.app.handler import Handler
 
 
 class Run:

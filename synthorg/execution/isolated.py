@@ -4,14 +4,14 @@ import asyncio
 import os
 import signal
 
-from synthorg import pipes
 from synthorg.errors import Conflict
 from synthorg.execution import outcomes
 from synthorg.execution.executor import Executor, Run, run_hooks
 from synthorg.execution.exits import contain_exits
 from synthorg.execution.isolation import Begun, Job, News, StepDone, StepStored, ToProcess
 from synthorg.logs import get_logger
-from synthorg.processes import exit_now, run_loop
+from synthorg.runtime import pipes
+from synthorg.runtime.processes import exit_now, run_loop
 from synthorg.tasks.protocol import Report, Step
 
 log = get_logger("synthorg.worker")

@@ -11,16 +11,16 @@ import psutil
 from msgspec import Raw, Struct
 from msgspec.structs import replace
 
-from synthorg import pipes
 from synthorg.errors import RequestError
 from synthorg.execution.executor import Run, cancel_this_task
 from synthorg.execution.launch import Launch
 from synthorg.execution.outcomes import Completed, Failed, HandedBack, Outcome
 from synthorg.logs import get_logger
-from synthorg.processes import describe_exit
+from synthorg.runtime import pipes
+from synthorg.runtime.processes import describe_exit
+from synthorg.runtime.wakeup import cancel_and_wait
 from synthorg.tasks.protocol import MAX_ERROR_CHARACTERS, Assignment, Report, Step
 from synthorg.tasks.views import ErrorInfo
-from synthorg.waking import cancel_and_wait
 
 log = get_logger("synthorg.worker")
 

@@ -11,8 +11,8 @@ from synthorg import tracing
 from synthorg.logs import configure_logging
 
 if TYPE_CHECKING:
+    from synthorg.app.app import App
     from synthorg.config import Settings
-    from synthorg.execution.app import App
 
 
 class Launch(Struct, frozen=True):

@@ -6,9 +6,9 @@ import sys
 import traceback
 from pathlib import Path
 
+from synthorg.app.app import App
 from synthorg.errors import ConfigError, did_you_mean
-from synthorg.execution.announcing import split_reference
-from synthorg.execution.app import App
+from synthorg.execution.registration import split_reference
 
 
 def load_app(reference: str) -> App:

@@ -10,9 +10,9 @@ from typing import Any
 
 from synthorg.errors import RequestError
 from synthorg.execution import outcomes
-from synthorg.execution.courier import Courier, Line
 from synthorg.execution.executor import Executor, Run, cancel_this_task
 from synthorg.execution.outcomes import Completed, Failed, Outcome, StopReason
+from synthorg.execution.reporter import Courier, Line
 from synthorg.logs import get_logger
 from synthorg.tasks.protocol import Answer, Assignment, Ready, Transition
 

@@ -17,15 +17,14 @@ from synthorg.messaging.errors import (
     NoResponders,
     NotRunning,
     NotSubscribed,
-    SpoolError,
-    SpoolFull,
     Unsupported,
 )
-from synthorg.messaging.opening import open_bus, open_transport
+from synthorg.messaging.factory import open_bus, open_transport
 from synthorg.messaging.transport.base import Transport
 from synthorg.messaging.transport.driver import Driver, Packet
 from synthorg.messaging.transport.message import TransportMessage
 from synthorg.messaging.transport.subscription import Subscription
+from synthorg.spool.errors import SpoolError, SpoolFull
 
 __all__ = [
     "AgentFailed",

@@ -1,6 +1,8 @@
 """What the transport, the bus and the spool raise, whichever back end is in use."""
 
 from synthorg.errors import ConfigError, Conflict, NotFound, RequestError, SynthOrgError
+from synthorg.spool.errors import SpoolError as SpoolError
+from synthorg.spool.errors import SpoolFull as SpoolFull
 
 
 class NotRunning(SynthOrgError):
@@ -56,11 +58,3 @@ class NotSubscribed(Conflict):
     """The subscriber has no queue on this channel."""
 
     default_code = "not_subscribed"
-
-
-class SpoolError(SynthOrgError):
-    """The spool's file cannot be used."""
-
-
-class SpoolFull(SpoolError):
-    """The spool holds as many events for the destination as it may. Nothing was added."""

@@ -6,13 +6,13 @@ import time
 from collections.abc import Sequence
 from typing import Protocol
 
+from synthorg.dispatch.fleet import Member
+from synthorg.dispatch.pacing import Pacing
+from synthorg.dispatch.window import Offer
 from synthorg.engine.engine import TaskEngine
 from synthorg.engine.observers import Commit
-from synthorg.routing.fleet import Member
-from synthorg.routing.pacing import Pacing
-from synthorg.routing.window import Offer
+from synthorg.runtime.wakeup import Alarm
 from synthorg.tasks.names import DEFAULT_QUEUE, DEFAULT_TIER, Lane
-from synthorg.waking import Alarm
 
 _LONGEST_PATIENCE = 3.0
 _IDLE_LANE_SECONDS = 600

@@ -11,15 +11,15 @@ from nats.aio.msg import Msg
 from synthorg.broker.connection import BrokerConnection
 from synthorg.broker.consumer import ACK, Puller, answer, delivery_id, nak_after
 from synthorg.broker.subjects import ORIGIN_HEADER
-from synthorg.engine.creation import CreateTasks
-from synthorg.engine.dead_letters import UNREADABLE, RecordRubbish
 from synthorg.engine.engine import TaskEngine
+from synthorg.engine.mutations.dead_letters import UNREADABLE, RecordRubbish
+from synthorg.engine.mutations.submit import CreateTasks
 from synthorg.errors import RequestError, Unavailable
 from synthorg.logs import get_logger
-from synthorg.tasks import values
+from synthorg.runtime.wakeup import Alarm
+from synthorg.tasks import validation
 from synthorg.tasks.incoming import id_in, parse_incoming
 from synthorg.tasks.protocol import Unreadable
-from synthorg.waking import Alarm
 
 log = get_logger(__name__)
 
@@ -90,7 +90,7 @@ async def take_dead(engine: TaskEngine, message: Msg) -> None:
     if headers.get(ORIGIN_HEADER) == "server":
         return
     try:
-        said = values.decode(message.data, Unreadable)
+        said = validation.decode(message.data, Unreadable)
     except RequestError:
         problem = "this was published on the dead subject, and is not a worker's report"
         said = Unreadable(message.subject, problem, message.data, len(message.data))

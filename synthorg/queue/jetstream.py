@@ -9,18 +9,18 @@ from tenacity import AsyncRetrying, retry_if_exception_type, wait_fixed
 
 from synthorg.broker.connection import BROKER_ERRORS, BrokerConnection
 from synthorg.broker.subjects import DEAD_CONSUMER, INCOMING_CONSUMER
-from synthorg.engine.dead_letters import ForgetNotices
 from synthorg.engine.engine import TaskEngine
+from synthorg.engine.mutations.outbox import ForgetNotices
 from synthorg.engine.observers import Commit
 from synthorg.errors import RequestError, Unavailable
 from synthorg.logs import get_logger
 from synthorg.queue.dispatcher import Dispatcher
 from synthorg.queue.inbound import consume, take_dead, take_submission
 from synthorg.queue.stream import TaskStream
-from synthorg.store import letters
-from synthorg.tasks import values
+from synthorg.runtime.wakeup import Alarm, cancel_and_wait
+from synthorg.store import outbox
+from synthorg.tasks import validation
 from synthorg.tasks.protocol import Heartbeat
-from synthorg.waking import Alarm, cancel_and_wait
 
 log = get_logger(__name__)
 
@@ -99,7 +99,7 @@ class JetStreamQueue:
     async def _publish_notices(self) -> None:
         while True:
             try:
-                owed = await self._engine.database.read(letters.notices, _NOTICES_AT_ONCE)
+                owed = await self._engine.database.read(outbox.notices, _NOTICES_AT_ONCE)
                 if not owed:
                     await self._notices.wait()
                     continue
@@ -116,7 +116,7 @@ class JetStreamQueue:
 
     async def _on_heartbeat(self, message: Msg) -> None:
         with contextlib.suppress(RequestError, *BROKER_ERRORS):
-            beat = values.decode(message.data, Heartbeat)
+            beat = validation.decode(message.data, Heartbeat)
             standing = self._engine.heartbeat(message.subject.rpartition(".")[2], beat)
             if message.reply:
                 await self._connection.client.publish(message.reply, msgspec.json.encode(standing))

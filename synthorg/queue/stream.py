@@ -15,12 +15,12 @@ from synthorg.broker.subjects import (
     lane_consumer,
 )
 from synthorg.config import Settings
+from synthorg.dispatch.window import Offer
 from synthorg.errors import Unavailable
-from synthorg.routing.window import Offer
 from synthorg.tasks.names import Lane
 from synthorg.tasks.protocol import Ready
 from synthorg.tasks.record import Notice
-from synthorg.tasks.values import MIB
+from synthorg.tasks.validation import MIB
 
 _TIMEOUT = 3.0
 _STREAM_MISSING = 10059

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
-from synthorg.tasks.values import MIB
+from synthorg.tasks.validation import MIB
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -88,3 +88,8 @@ def where(conditions: dict[str, object]) -> tuple[str, list[object]]:
     """Join the conditions whose value is not None. Each has one placeholder."""
     given = {text: value for text, value in conditions.items() if value is not None}
     return " AND ".join(given) or "1 = 1", list(given.values())
+
+
+def upsert(sql: Sql, table: str, key: str, columns: Sequence[str], rows: Sequence[Values]) -> None:
+    updates = ", ".join(f"{name} = excluded.{name}" for name in columns)
+    sql.insert(table, columns, rows, f"ON CONFLICT ({key}) DO UPDATE SET {updates}")

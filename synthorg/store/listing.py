@@ -1,4 +1,4 @@
-"""Reads for people and producers: tasks, their history and their counts."""
+"""Reads for people and producers: tasks, their results and their counts."""
 
 import heapq
 import math
@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from synthorg.store.database import Row, Sql, up_to_a_page, where
 from synthorg.store.tasks import INPUT_COLUMNS, TASK_COLUMNS
-from synthorg.tasks.record import EventRecord, Status, TaskInput, TaskRecord
+from synthorg.tasks.record import Status, TaskInput, TaskRecord
 
 NO_CURSOR = 2**62
 
@@ -17,7 +17,6 @@ _WHOLE = (
     f"SELECT {TASK_COLUMNS}, {INPUT_COLUMNS}, r.result FROM tasks t"
     " LEFT JOIN task_inputs i ON i.seq = t.seq LEFT JOIN task_results r ON r.seq = t.seq"
 )
-_EVENT_COLUMNS = ", ".join(f"e.{name}" for name in EventRecord.__struct_fields__)
 
 
 class WholeTask(NamedTuple):
@@ -114,17 +113,6 @@ def newest_matching(sql: Sql, wanted: TaskFilter, before: int, limit: int) -> li
 
 def _group_conditions(wanted: TaskFilter) -> dict[str, object]:
     return {"status = ?": wanted.status, "queue = ?": wanted.queue, "name = ?": wanted.name}
-
-
-def history(sql: Sql, task_seq: int, before: int, limit: int) -> list[EventRecord]:
-    rows = sql.rows(
-        f"SELECT {_EVENT_COLUMNS} FROM events e WHERE task_seq = ? AND id < ?"
-        " ORDER BY id DESC LIMIT ?",
-        task_seq,
-        before,
-        limit,
-    )
-    return [EventRecord(*row) for row in rows]
 
 
 def counts(sql: Sql) -> list[tuple[Status, str, int]]:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import chain
 
-from synthorg.routing.backlog import Entry, StrandKey
+from synthorg.dispatch.fair_queue import Entry, StrandKey
 from synthorg.store.database import Sql, Values
 from synthorg.tasks.record import Status, TaskInput, TaskRecord
 from synthorg.tasks.submission import PRIORITIES

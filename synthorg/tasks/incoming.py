@@ -6,18 +6,20 @@ import msgspec
 from msgspec import Raw
 
 from synthorg.errors import RequestError
-from synthorg.tasks import names, values
+from synthorg.tasks import names, validation
 from synthorg.tasks.submission import Checked, parse_one
 
 _SPELLINGS = {"task_id": "id", "worker_type": "name", "payload": "kwargs", "model_tier": "tier"}
 
 
 def _fields(data: bytes) -> dict[str, Raw]:
-    fields = values.decode(data.removeprefix(codecs.BOM_UTF8), dict[str, Raw])
+    fields = validation.decode(data.removeprefix(codecs.BOM_UTF8), dict[str, Raw])
     for other, usual in _SPELLINGS.items():
         if other in fields:
             if usual in fields:
-                raise values.invalid(other, f"this is another spelling of {usual}; give only one")
+                raise validation.invalid(
+                    other, f"this is another spelling of {usual}; give only one"
+                )
             fields[usual] = fields.pop(other)
     return fields
 
@@ -31,7 +33,7 @@ def parse_incoming(data: bytes, default_id: str | None = None) -> Checked:
 def id_in(data: bytes) -> str | None:
     """Return the task id that a refused message gave, if it can be made out."""
     try:
-        task_id = values.decode(_fields(data).get("id", b""), str)
+        task_id = validation.decode(_fields(data).get("id", b""), str)
     except RequestError:
         return None
     return task_id if names.matches(names.ID_PATTERN, task_id) else None

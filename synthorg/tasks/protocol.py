@@ -11,7 +11,7 @@ from synthorg.tasks.names import Id, Key, Lane, LaneName, Name
 from synthorg.tasks.record import Status
 from synthorg.tasks.schedules import ScheduleSpec
 from synthorg.tasks.submission import Count, Options, Seconds, Tokens
-from synthorg.tasks.values import MAX_BATCH, json_field
+from synthorg.tasks.validation import MAX_BATCH, json_field
 from synthorg.tasks.views import ErrorInfo, Progress
 
 PROTOCOL = 1

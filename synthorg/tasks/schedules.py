@@ -11,7 +11,7 @@ from msgspec import Meta, Struct
 
 from synthorg.errors import RequestError, did_you_mean
 from synthorg.tasks.submission import MAX_SECONDS, Submission, check
-from synthorg.tasks.values import invalid, within
+from synthorg.tasks.validation import invalid, within
 
 CatchUp = Literal["latest", "all", "none"]
 

@@ -8,9 +8,9 @@ import msgspec
 from msgspec import Meta, Raw, Struct
 
 from synthorg.errors import RequestError
-from synthorg.tasks import values
+from synthorg.tasks import validation
 from synthorg.tasks.names import Id, Key, LaneName, Name
-from synthorg.tasks.values import check_value, invalid, json_field
+from synthorg.tasks.validation import check_value, invalid, json_field
 
 Priority = Literal["low", "normal", "high", "critical"]
 PRIORITIES: tuple[Priority, ...] = get_args(Priority)
@@ -69,7 +69,7 @@ class Submission(Struct, forbid_unknown_fields=True):
 class Submissions(Struct, forbid_unknown_fields=True):
     """Tasks that are accepted together or not at all."""
 
-    tasks: Annotated[list[Submission], Meta(max_length=values.MAX_BATCH)]
+    tasks: Annotated[list[Submission], Meta(max_length=validation.MAX_BATCH)]
 
 
 class OptionChange(Struct, forbid_unknown_fields=True):
@@ -116,13 +116,15 @@ _sorted = msgspec.json.Encoder(order="sorted")
 def check(submission: Submission) -> Checked:
     s = submission
     check_time(s)
-    if (size := len(s.args) + len(s.kwargs)) > values.MAX_VALUE_BYTES + len("null"):
-        raise values.too_large(
-            "args" if len(s.args) > len(s.kwargs) else "kwargs", size, values.MAX_VALUE_BYTES
+    if (size := len(s.args) + len(s.kwargs)) > validation.MAX_VALUE_BYTES + len("null"):
+        raise validation.too_large(
+            "args" if len(s.args) > len(s.kwargs) else "kwargs", size, validation.MAX_VALUE_BYTES
         )
-    args_text, args = _container(s.args, "args", list, values.MAX_VALUE_BYTES)
-    kwargs_text, kwargs = _container(s.kwargs, "kwargs", dict, values.MAX_VALUE_BYTES)
-    metadata_text, metadata = _container(s.metadata, "metadata", dict, values.MAX_METADATA_BYTES)
+    args_text, args = _container(s.args, "args", list, validation.MAX_VALUE_BYTES)
+    kwargs_text, kwargs = _container(s.kwargs, "kwargs", dict, validation.MAX_VALUE_BYTES)
+    metadata_text, metadata = _container(
+        s.metadata, "metadata", dict, validation.MAX_METADATA_BYTES
+    )
     # Stored digests are compared with new ones, so this recipe must never change: a new field
     # goes at the end, and only when it is given. The engine adds `depends_on`. `parent_id` and
     # `trace` say who asked, not for what: two handlers that use one key must get one task.
@@ -140,26 +142,26 @@ def _container(raw: Raw, field: str, kind: type, limit: int) -> tuple[str, Any]:
     if len(raw) <= 4 and bytes(raw) in (b"null", empty.encode()):
         return empty, kind()
     # The list or object around the arguments is not one of their levels.
-    text, value = check_value(raw, field, limit=limit, depth=values.MAX_DEPTH + 1)
+    text, value = check_value(raw, field, limit=limit, depth=validation.MAX_DEPTH + 1)
     if type(value) is not kind:
         raise invalid(field, f"expected {'an array' if kind is list else 'an object'}")
     return text, value
 
 
 def parse_one(body: bytes | Raw) -> Checked:
-    return check(values.decode(body, Submission))
+    return check(validation.decode(body, Submission))
 
 
 class _Unparsed(Struct, forbid_unknown_fields=True):
-    tasks: Annotated[list[Raw], Meta(max_length=values.MAX_BATCH)]
+    tasks: Annotated[list[Raw], Meta(max_length=validation.MAX_BATCH)]
 
 
 def parse_many(body: bytes) -> list[Checked]:
-    entries = values.decode(body, _Unparsed).tasks
+    entries = validation.decode(body, _Unparsed).tasks
     checked: list[Checked] = []
     try:
         for entry in entries:
             checked.append(parse_one(entry))
     except RequestError as error:
-        raise values.within(f"tasks[{len(checked)}]", error) from None
+        raise validation.within(f"tasks[{len(checked)}]", error) from None
     return checked

@@ -16,11 +16,11 @@ from typing import Any, TypeVar
 
 import msgspec
 
+from synthorg.app.app import App
+from synthorg.app.handler import Handler
 from synthorg.client.target import Entry, RawOutcome, Target
 from synthorg.config import Settings
 from synthorg.errors import SynthOrgError
-from synthorg.execution.app import App
-from synthorg.execution.handler import Handler
 from synthorg.tasks.submission import parse_many
 from synthorg.tasks.views import Task
 from synthorg.testing.simulation import Simulation

@@ -10,13 +10,13 @@ from typing import Any, Self
 
 import msgspec
 
+from synthorg.app.app import App
+from synthorg.app.handler import Handler
 from synthorg.config.layers import Layer
 from synthorg.config.loading import _validate
 from synthorg.config.model import Settings
-from synthorg.execution.app import App
 from synthorg.execution.executor import run_hooks
-from synthorg.execution.handler import Handler
-from synthorg.execution.values import encode_arguments
+from synthorg.serialization.encoding import encode_arguments
 from synthorg.store.listing import TaskFilter
 from synthorg.tasks.views import Task, moment
 from synthorg.testing.bridge import Bridge, as_received

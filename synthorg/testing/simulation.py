@@ -6,20 +6,20 @@ import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 
+from synthorg.app.app import App
 from synthorg.config import Settings
+from synthorg.dispatch.limits import LEAD
+from synthorg.dispatch.window import Offer
 from synthorg.engine.engine import TaskEngine
 from synthorg.errors import Retry
-from synthorg.execution.app import App
 from synthorg.execution.executor import Run
 from synthorg.execution.outcomes import Failed, Outcome
-from synthorg.queue.local import LocalQueue
-from synthorg.routing.limits import LEAD
-from synthorg.routing.window import Offer
+from synthorg.runtime.wakeup import cancel_and_wait
+from synthorg.single_process.worker import LocalQueue
 from synthorg.store.listing import TaskFilter
 from synthorg.store.sqlite import SqliteDatabase
 from synthorg.tasks.record import FINAL
 from synthorg.tasks.views import Task
-from synthorg.waking import cancel_and_wait
 
 #: Only handlers that wait for other tasks' results take more than one.
 _SLOTS = 64

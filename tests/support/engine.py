@@ -6,10 +6,10 @@ from datetime import UTC, datetime
 import msgspec
 
 from synthorg.config import Settings
-from synthorg.engine.dead_letters import ReplayLetters
 from synthorg.engine.engine import TaskEngine
-from synthorg.store import letters
-from synthorg.store.letters import LetterFilter
+from synthorg.engine.mutations.dead_letters import ReplayLetters
+from synthorg.store import dead_letters
+from synthorg.store.dead_letters import LetterFilter
 from synthorg.tasks.protocol import Announcement, Transition
 from synthorg.tasks.submission import parse_one
 
@@ -135,7 +135,7 @@ class Rig:
         return order
 
     async def replay(self, *ids, actor="ana", **options):
-        seqs = await self.engine.database.read(letters.find, list(ids))
+        seqs = await self.engine.database.read(dead_letters.find, list(ids))
         outcomes = await self.engine.apply(ReplayLetters(seqs, actor, **options))
         await self.settle()
         return outcomes

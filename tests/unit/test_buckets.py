@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from synthorg.config.routing import RoutingRules
-from synthorg.routing.limits import Limits, Load
+from synthorg.dispatch.limits import Limits, Load
 
 LANE = ("default", "standard")
 SLACK = 1e-6

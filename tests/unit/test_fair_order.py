@@ -4,8 +4,8 @@ from collections import Counter
 from hypothesis import given
 from hypothesis import strategies as st
 
-from synthorg.routing.backlog import Backlog, Entry, StrandKey
-from synthorg.routing.window import Window
+from synthorg.dispatch.fair_queue import Backlog, Entry, StrandKey
+from synthorg.dispatch.window import Window
 
 LANE = ("default", "standard")
 NAMES = {"x", "y"}

@@ -1,6 +1,6 @@
 import pytest
 
-from synthorg.routing.pacing import GATHER_SECONDS, STREAM_GAP, Pacing
+from synthorg.dispatch.pacing import GATHER_SECONDS, STREAM_GAP, Pacing
 
 
 def publishes(gap, completed):

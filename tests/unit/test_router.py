@@ -3,8 +3,8 @@ import pytest
 from synthorg.config.loading import load_rules, load_settings
 from synthorg.config.model import QueueSettings
 from synthorg.config.routing import RoutingRules
+from synthorg.dispatch.router import Route, Router
 from synthorg.errors import ConfigError, InvalidRequest
-from synthorg.routing.router import Route, Router
 from synthorg.tasks.submission import Options
 
 RULES = RoutingRules(

@@ -10,7 +10,7 @@ from synthorg.tasks.incoming import id_in, parse_incoming
 from synthorg.tasks.protocol import Heartbeat, Transitions
 from synthorg.tasks.schedules import ScheduleSpec
 from synthorg.tasks.submission import parse_many, parse_one
-from synthorg.tasks.values import MIB, check_value, decode
+from synthorg.tasks.validation import MIB, check_value, decode
 
 JSON = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(st.characters()),

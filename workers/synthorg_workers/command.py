@@ -63,11 +63,11 @@ def start(
         text or json.
     """
     from synthorg.execution.launch import Launch
-    from synthorg.processes import run_loop
-    from synthorg_workers.frames import Orders
+    from synthorg.runtime.processes import run_loop
+    from synthorg_workers.child import Bounds
+    from synthorg_workers.heartbeats import no_use_for_workers
+    from synthorg_workers.ipc import Orders
     from synthorg_workers.supervisor import Supervisor
-    from synthorg_workers.vouching import no_use_for_workers
-    from synthorg_workers.ward import Bounds
 
     for flag, count in (("--workers", workers), ("--max-tasks", max_tasks)):
         if count is not None and count < 1:

@@ -10,26 +10,26 @@ import socket
 import time
 from typing import TYPE_CHECKING, Any
 
-from synthorg import pipes
 from synthorg.broker.consumer import ACK, IN_PROGRESS
 from synthorg.config import Settings
 from synthorg.errors import ConfigError, StartupError, SynthOrgError
-from synthorg.execution.announcing import announcement, new_worker_id
 from synthorg.execution.executor import Executor, run_hooks
 from synthorg.execution.exits import contain_exits
 from synthorg.execution.isolation import Isolator
+from synthorg.execution.registration import announcement, new_worker_id
 from synthorg.execution.runner import Host, Runner
 from synthorg.logs import get_logger
-from synthorg.processes import exit_now, run_loop
+from synthorg.runtime import pipes
+from synthorg.runtime.processes import exit_now, run_loop
+from synthorg.runtime.wakeup import Alarm
 from synthorg.tasks.protocol import Answer
-from synthorg.waking import Alarm
-from synthorg_workers import frames
-from synthorg_workers.frames import Orders, ToWorker
-from synthorg_workers.intake import Intake
-from synthorg_workers.server import Server
+from synthorg_workers import ipc
+from synthorg_workers.consumer import Intake
+from synthorg_workers.ipc import Orders, ToWorker
+from synthorg_workers.server_client import Server
 
 if TYPE_CHECKING:
-    from synthorg.execution.app import App
+    from synthorg.app.app import App
 
 log = get_logger("synthorg.worker")
 
@@ -83,7 +83,7 @@ class WorkerProcess(Host):
         # What is loaded by now stays, and need not be walked by every collection.
         gc.freeze()
         token = settings.token.get_secret_value() if settings.token else None
-        self._pipe.send_now(frames.Hello(self._id, said, settings.api_url, token))
+        self._pipe.send_now(ipc.Hello(self._id, said, settings.api_url, token))
         self._pipe.listen(self._on_frame)
         async with app.host_agents(self._id):
             # Not a task group: if a part dies, the process must not wait for the handlers.
@@ -93,7 +93,7 @@ class WorkerProcess(Host):
             if failure := done.pop().exception():
                 log.error("the worker process failed", exc_info=failure)
                 exit_now(1)
-            self._pipe.send_now(frames.Closing(self._runner.timed_out(), self._runner.last_words()))
+            self._pipe.send_now(ipc.Closing(self._runner.timed_out(), self._runner.last_words()))
         await self._close()
 
     async def _work(self) -> None:
@@ -109,9 +109,9 @@ class WorkerProcess(Host):
             # It takes work again if the stuck runs do end in time.
             accepting = not self._draining and not stuck
             if now >= pulse_at or accepting != self._accepting:
-                self._accepting, pulse_at = accepting, now + frames.PULSE_SECONDS
+                self._accepting, pulse_at = accepting, now + ipc.PULSE_SECONDS
                 self._intake.serve(self._lanes if accepting else set())
-                self._pipe.send_now(frames.Pulse(accepting))
+                self._pipe.send_now(ipc.Pulse(accepting))
             stuck_at = math.inf if stuck else told_at + self._patience
             await self._alarm.wait(min(pulse_at, leave_by, stuck_at) - now)
         culprit = runner.holdings[next(iter(runner.stopping))].run if stuck else None
@@ -121,7 +121,7 @@ class WorkerProcess(Host):
         self._accepting = False
         self._intake.serve(set())
         # This also shows that the loop is turning, so that the wait below is not taken for a block.
-        self._pipe.send_now(frames.Retiring())
+        self._pipe.send_now(ipc.Retiring())
         runner.stop_all(culprit if now < self._leave_by else None)
         give_up_at = time.monotonic() + _LAST_WORDS
         while len(runner.holdings) > stuck and (left := give_up_at - time.monotonic()) > 0:
@@ -152,21 +152,21 @@ class WorkerProcess(Host):
 
     def _drain(self, in_grace: bool) -> None:
         if not self._draining:
-            self._pipe.send_now(frames.Retiring())
+            self._pipe.send_now(ipc.Retiring())
         self._draining = True
         if in_grace:
             self._leave_by = min(self._leave_by, time.monotonic() + self._orders.grace)
         self._alarm.ring()
 
     def _on_frame(self, frame: ToWorker) -> None:
-        if isinstance(frame, frames.Drain):
+        if isinstance(frame, ipc.Drain):
             if frame.why and not self._draining:
                 log.info(f"recycling this process: {frame.why}", worker=self._id)
             self._drain(frame.in_grace)
-        elif isinstance(frame, frames.Taken):
+        elif isinstance(frame, ipc.Taken):
             self._taken = frame.slots
             self._intake.alarm.ring()
-        elif isinstance(frame, frames.Heard):
+        elif isinstance(frame, ipc.Heard):
             standing = frame.standing
             self._runner.hear(standing.cancelled, standing.revoked, frame.asked_at)
             for held in self._runner.holdings.values():
@@ -184,7 +184,7 @@ class WorkerProcess(Host):
         self._intake.alarm.ring()
         most = self._orders.max_tasks
         if most is not None and self._runner.started >= most and not self._draining:
-            self._on_frame(frames.Drain(False, f"it has started {most} tasks"))
+            self._on_frame(ipc.Drain(False, f"it has started {most} tasks"))
         if self._draining or self._runner.stopping or not self._accepting:
             self._alarm.ring()
 
@@ -192,13 +192,13 @@ class WorkerProcess(Host):
         return self._intake.more_are_waiting and self._room() > 0
 
     def holding(self, named: list[tuple[str, str]], ended: list[str]) -> None:
-        self._pipe.send_now(frames.Holding(named, ended))
+        self._pipe.send_now(ipc.Holding(named, ended))
 
     def deadline(self, lease: str, seconds: float | None) -> None:
-        self._pipe.send_now(frames.Deadline(lease, seconds))
+        self._pipe.send_now(ipc.Deadline(lease, seconds))
 
     def _waiting(self, lease: str, waiting: bool) -> None:
-        self._pipe.send_now(frames.Waiting(lease, waiting))
+        self._pipe.send_now(ipc.Waiting(lease, waiting))
 
 
 def main() -> None:
@@ -212,7 +212,7 @@ def main() -> None:
         app, settings = orders.launch.load_app()
         run_loop(work())
     except SynthOrgError as error:
-        pipe.send_now(frames.Fatal(str(error), isinstance(error, ConfigError)))
+        pipe.send_now(ipc.Fatal(str(error), isinstance(error, ConfigError)))
     except BaseException:
         log.exception("the worker process failed")
     exit_now(1)

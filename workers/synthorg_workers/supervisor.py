@@ -10,14 +10,14 @@ from pydantic import SecretStr
 from synthorg.config import Settings
 from synthorg.errors import ConfigError, StartupError, SynthOrgError
 from synthorg.logs import get_logger
+from synthorg.runtime.wakeup import cancel_and_wait
 from synthorg.tasks.protocol import Departure
-from synthorg.waking import cancel_and_wait
-from synthorg_workers import probe
-from synthorg_workers.frames import Hello, Orders
-from synthorg_workers.place import Place
-from synthorg_workers.server import Server
-from synthorg_workers.vouching import Voucher
-from synthorg_workers.ward import Bounds, Ward
+from synthorg_workers import health
+from synthorg_workers.child import Bounds, Ward
+from synthorg_workers.heartbeats import Voucher
+from synthorg_workers.ipc import Hello, Orders
+from synthorg_workers.process_slot import Place
+from synthorg_workers.server_client import Server
 
 log = get_logger("synthorg.supervisor")
 
@@ -44,7 +44,7 @@ class Supervisor:
         loop = asyncio.get_running_loop()
         for number in (signal.SIGINT, signal.SIGTERM):
             loop.add_signal_handler(number, self._on_signal)
-        async with probe.serve(health_address, self._is_ready), asyncio.TaskGroup() as group:
+        async with health.serve(health_address, self._is_ready), asyncio.TaskGroup() as group:
             ticking = group.create_task(self._tick())
             await asyncio.wait([group.create_task(self._keep_one(each)) for each in self._places])
             ticking.cancel()

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from fastapi import Request, Response
 
 from synthorg.errors import NotFound
-from synthorg_api.routing import new_router, spec
+from synthorg_api.routes.base import new_router, spec
 
 router = new_router(prefix="")
 

@@ -13,7 +13,7 @@ from synthorg.errors import Unavailable
 from synthorg.logs import get_logger
 from synthorg.store import listing
 from synthorg.tasks.views import moment
-from synthorg_api.monitoring.tallies import Tallies
+from synthorg_api.monitoring.task_metrics import Tallies
 
 log = get_logger(__name__)
 

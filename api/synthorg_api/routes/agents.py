@@ -9,15 +9,15 @@ from msgspec import Meta, Raw, Struct
 
 from synthorg.config import NatsSettings
 from synthorg.errors import RequestError, Unavailable
-from synthorg.messaging.agents import asking
 from synthorg.messaging.agents.models import check_name
 from synthorg.messaging.agents.registry import Agent, Registry
+from synthorg.messaging.agents.request import ask
 from synthorg.messaging.errors import AgentNotFound, NoReply, NotRunning
-from synthorg.messaging.opening import build_transport
-from synthorg.tasks import values
+from synthorg.messaging.factory import build_transport
+from synthorg.tasks import validation
 from synthorg.tasks.names import new_id
 from synthorg.tasks.views import Page
-from synthorg_api.routing import Text, new_router, read_json, reply, spec
+from synthorg_api.routes.base import Text, new_router, read_json, reply, spec
 from synthorg_api.services import Services, services_of
 
 router = new_router()
@@ -28,7 +28,7 @@ _PART = "agents"
 class Question(Struct, forbid_unknown_fields=True):
     """`timeout` is how many seconds to wait for the reply. The agent gets the `headers`."""
 
-    payload: Raw = values.json_field()
+    payload: Raw = validation.json_field()
     timeout: Annotated[float, Meta(gt=0, le=86400)] = 30.0
     correlation_id: Annotated[str, Meta(min_length=1, max_length=200)] | None = None
     headers: dict[str, str] | None = None
@@ -103,13 +103,13 @@ async def ask_by_capability(request: Request, capability: str) -> Response:
 
 async def _ask(request: Request, name: str | None, capability: str | None) -> Response:
     question = await read_json(request, Question, optional=True)
-    _, payload = values.check_value(question.payload, "payload")
+    _, payload = validation.check_value(question.payload, "payload")
     registry = _registry(request)
     with _explained():
         if not registry.transport.is_connected:
             await registry.transport.wait_ready(2.0)
         try:
-            answer = await asking.ask(
+            answer = await ask(
                 registry.transport,
                 name,
                 payload,

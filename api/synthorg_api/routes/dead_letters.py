@@ -6,16 +6,25 @@ from typing import Annotated
 from fastapi import Depends, Request, Response
 from msgspec import Meta, Struct
 
-from synthorg.engine.dead_letters import PurgeLetters, ReplayLetters, unknown_letter
 from synthorg.engine.engine import TaskEngine
+from synthorg.engine.mutations.dead_letters import PurgeLetters, ReplayLetters, unknown_letter
 from synthorg.errors import RequestError
-from synthorg.store import letters
-from synthorg.store.letters import LetterFilter
+from synthorg.store import dead_letters
+from synthorg.store.dead_letters import LetterFilter
 from synthorg.tasks import names
 from synthorg.tasks.submission import Moment
-from synthorg.tasks.values import MAX_BATCH, invalid
+from synthorg.tasks.validation import MAX_BATCH, invalid
 from synthorg.tasks.views import DeadLetter, DeadLetterCount, Page, Replay, ReplaySummary, Task
-from synthorg_api.routing import Cursor, Limit, Text, actor_of, new_router, read_json, reply, spec
+from synthorg_api.routes.base import (
+    Cursor,
+    Limit,
+    Text,
+    actor_of,
+    new_router,
+    read_json,
+    reply,
+    spec,
+)
 from synthorg_api.services import services_of
 
 router = new_router()
@@ -72,7 +81,7 @@ LetterId = Annotated[str, Depends(_letter_id)]
 async def _in_parts(engine: TaskEngine, chosen: Chosen) -> AsyncIterator[list[int]]:
     """Yield the chosen letters, oldest first, leaving out any that are made meanwhile."""
     if chosen.ids is not None and chosen.filter is None:
-        found = await engine.database.read(letters.find, chosen.ids)
+        found = await engine.database.read(dead_letters.find, chosen.ids)
         for start in range(0, len(found), _LETTERS_A_COMMIT):
             yield found[start : start + _LETTERS_A_COMMIT]
     elif chosen.ids is None and (given := chosen.filter) is not None:
@@ -80,7 +89,7 @@ async def _in_parts(engine: TaskEngine, chosen: Chosen) -> AsyncIterator[list[in
         wanted = LetterFilter(given.reason, given.name, given.queue, given.task_id, before)
         after, end = 0, engine.memory.counters.next_seq
         while part := await engine.database.scan(
-            letters.matching, wanted, after, end, _LETTERS_A_COMMIT, newest=False
+            dead_letters.matching, wanted, after, end, _LETTERS_A_COMMIT, newest=False
         ):
             yield part
             after = part[-1]
@@ -120,7 +129,7 @@ async def replay_dead_letter(
     """Run it again with fresh attempts, routed by today's rules."""
     engine = services_of(request).engine
     keep_steps &= (await read_json(request, ReplayOptions, optional=True)).keep_steps
-    newest = (await engine.database.read(letters.find, [letter_id]))[-1:]
+    newest = (await engine.database.read(dead_letters.find, [letter_id]))[-1:]
     for outcome in await engine.apply(
         ReplayLetters(newest, actor_of(request), keep_steps=keep_steps)
     ):

@@ -5,9 +5,9 @@ from typing import Annotated
 from fastapi import Header, Query, Request, Response
 
 from synthorg.store import changes
-from synthorg_api.monitoring.parts import monitoring_of
-from synthorg_api.monitoring.streams import MEDIA_TYPE, EventStream
-from synthorg_api.routing import new_router, spec
+from synthorg_api.monitoring.event_stream import MEDIA_TYPE, EventStream
+from synthorg_api.monitoring.monitor import monitoring_of
+from synthorg_api.routes.base import new_router, spec
 from synthorg_api.services import services_of
 
 router = new_router()

@@ -5,10 +5,10 @@ from typing import Annotated
 from fastapi import Path, Request, Response
 
 from synthorg.engine import overview
-from synthorg.engine.edits import SetPaused
+from synthorg.engine.mutations.pause import SetPaused
 from synthorg.tasks.names import LANE_PATTERN
 from synthorg.tasks.views import Handler, Page, Queue, Stats, Tier, Worker
-from synthorg_api.routing import new_router, reply, spec
+from synthorg_api.routes.base import new_router, reply, spec
 from synthorg_api.services import services_of
 
 router = new_router()

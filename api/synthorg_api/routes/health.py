@@ -5,7 +5,7 @@ from msgspec import Struct
 
 from synthorg.errors import Unavailable
 from synthorg.store import changes
-from synthorg_api.routing import new_router, reply, spec
+from synthorg_api.routes.base import new_router, reply, spec
 from synthorg_api.services import services_of
 
 router = new_router(prefix="")

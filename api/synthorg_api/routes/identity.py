@@ -4,7 +4,7 @@ from fastapi import Request, Response
 from msgspec import Struct
 
 from synthorg.config.model import Role
-from synthorg_api.routing import new_router, reply, spec
+from synthorg_api.routes.base import new_router, reply, spec
 
 router = new_router()
 

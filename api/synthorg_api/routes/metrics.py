@@ -4,10 +4,10 @@ from fastapi import Request, Response
 
 from synthorg.engine import overview
 from synthorg.tasks.views import Page
-from synthorg_api.monitoring import exposition
+from synthorg_api.monitoring import prometheus
 from synthorg_api.monitoring.history import History, Span
-from synthorg_api.monitoring.parts import monitoring_of
-from synthorg_api.routing import API, new_router, reply, spec
+from synthorg_api.monitoring.monitor import monitoring_of
+from synthorg_api.routes.base import API, new_router, reply, spec
 from synthorg_api.services import services_of
 
 router = new_router(prefix="")
@@ -22,8 +22,8 @@ _SPEC["openapi_extra"]["responses"]["200"]["content"] = {
 async def get_metrics(request: Request) -> Response:
     """Prometheus's text format."""
     services = services_of(request)
-    text = await exposition.render(services, monitoring_of(services).tallies)
-    return Response(text, media_type=exposition.MEDIA_TYPE)
+    text = await prometheus.render(services, monitoring_of(services).tallies)
+    return Response(text, media_type=prometheus.MEDIA_TYPE)
 
 
 @router.get(f"{API}/stats/history", **spec("read", History))

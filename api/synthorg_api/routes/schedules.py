@@ -4,13 +4,18 @@ from typing import Annotated
 
 from fastapi import Depends, Request, Response
 
-from synthorg.engine.scheduling import DeleteSchedule, PutSchedule, describe, unknown_schedule
-from synthorg.store import controls
+from synthorg.engine.mutations.schedules import (
+    DeleteSchedule,
+    PutSchedule,
+    describe,
+    unknown_schedule,
+)
+from synthorg.store import schedules
 from synthorg.tasks import names
 from synthorg.tasks.schedules import Schedule, ScheduleSpec
-from synthorg.tasks.values import invalid
+from synthorg.tasks.validation import invalid
 from synthorg.tasks.views import Page
-from synthorg_api.routing import Limit, Text, new_router, read_json, reply, spec
+from synthorg_api.routes.base import Limit, Text, new_router, read_json, reply, spec
 from synthorg_api.services import services_of
 
 router = new_router()
@@ -29,7 +34,7 @@ Name = Annotated[str, Depends(_name)]
 async def list_schedules(request: Request, limit: Limit = 100, cursor: Text = None) -> Response:
     """Schedules in the order of their names."""
     database = services_of(request).engine.database
-    found = await database.read(controls.schedules_after, cursor or "", limit + 1)
+    found = await database.read(schedules.schedules_after, cursor or "", limit + 1)
     following = found[limit - 1].name if len(found) > limit else None
     return reply(Page([describe(record) for record in found[:limit]], following))
 
@@ -44,7 +49,7 @@ async def put_schedule(request: Request, name: Name) -> Response:
 
 @router.get("/schedules/{name}", **spec("read", Schedule))
 async def get_schedule(request: Request, name: Name) -> Response:
-    record = await services_of(request).engine.database.read(controls.schedule, name)
+    record = await services_of(request).engine.database.read(schedules.schedule, name)
     if record is None:
         raise unknown_schedule(name)
     return reply(describe(record))

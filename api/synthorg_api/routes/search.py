@@ -6,19 +6,29 @@ from typing import Annotated
 from fastapi import Query, Request, Response
 from msgspec import Meta, Struct
 
-from synthorg.engine import searching
+from synthorg.engine import search
 from synthorg.engine.batch import unknown_task
-from synthorg.engine.bulk import CancelTasks
-from synthorg.engine.dead_letters import ReplayLetters
+from synthorg.engine.mutations.cancel import CancelTasks
+from synthorg.engine.mutations.dead_letters import ReplayLetters
 from synthorg.errors import RequestError
-from synthorg.store import letters, neighbours, search
+from synthorg.store import dead_letters, subgraph
+from synthorg.store.search import Query as SearchQuery
 from synthorg.tasks import names
 from synthorg.tasks.record import FINAL, STATUSES, Status
 from synthorg.tasks.summaries import GraphNode, TaskGraph, TaskSummary
-from synthorg.tasks.values import MAX_BATCH, invalid
+from synthorg.tasks.validation import MAX_BATCH, invalid
 from synthorg.tasks.views import Page, ReplaySummary
+from synthorg_api.routes.base import (
+    Cursor,
+    Limit,
+    Text,
+    actor_of,
+    new_router,
+    read_json,
+    reply,
+    spec,
+)
 from synthorg_api.routes.tasks import TaskId
-from synthorg_api.routing import Cursor, Limit, Text, actor_of, new_router, read_json, reply, spec
 from synthorg_api.services import services_of
 
 router = new_router()
@@ -73,10 +83,10 @@ async def _in_parts(
     elif chosen.ids is None and given is not None:
         services.access.admit(request.scope, "admin")
         if statuses := [status for status in among if given.status in (None, status)]:
-            query = search.Query(
+            query = SearchQuery(
                 statuses, given.queue, given.name, given.tenant, given.parent_id, given.q
             )
-            async for part in searching.every_id(services.engine.database, query):
+            async for part in search.every_id(services.engine.database, query):
                 yield part
     else:
         raise invalid("ids", 'give either ids or a filter; "filter": {} means all tasks')
@@ -96,9 +106,9 @@ async def search_tasks(
 ) -> Response:
     """One request examines at most 3,000 tasks, so a short page may still have a `next_cursor`."""
     texts = (each or None for each in (queue, name, tenant, parent_id, q))
-    query = search.Query([status] if status else [], *texts)
+    query = SearchQuery([status] if status else [], *texts)
     engine = services_of(request).engine
-    return reply(await searching.page(engine.database, engine.memory, query, limit, cursor))
+    return reply(await search.page(engine.database, engine.memory, query, limit, cursor))
 
 
 @router.post("/tasks/cancel", **spec("submit", Cancelled, body=ChosenTasks))
@@ -118,7 +128,7 @@ async def replay_tasks(request: Request) -> Response:
     chosen = await read_json(request, TasksToReplay)
     found: list[int] = []
     async for part in _in_parts(request, chosen, ["failed"]):
-        found += await engine.database.read(letters.find, part)
+        found += await engine.database.read(dead_letters.find, part)
     # Oldest first, since a task cannot be replayed before the one whose failure it shared.
     found.sort()
     for start in range(0, len(found), _TASKS_A_COMMIT):
@@ -136,7 +146,7 @@ async def replay_tasks(request: Request) -> Response:
 async def get_task_graph(request: Request, task_id: TaskId) -> Response:
     """The task with the nearest 30 tasks upstream of it, and the nearest 30 downstream."""
     database = services_of(request).engine.database
-    found = await database.read(neighbours.around, task_id, _GRAPH_REACH)
+    found = await database.read(subgraph.around, task_id, _GRAPH_REACH)
     if found is None:
         raise unknown_task(task_id)
     nodes = {each[0]: GraphNode(*each, []) for each in found.tasks}

@@ -6,7 +6,7 @@ from fastapi import Depends, Query, Request, Response
 from msgspec import Meta, Struct
 
 from synthorg.engine.batch import unknown_task
-from synthorg.engine.presenting import task_view
+from synthorg.engine.views import task_view
 from synthorg.store.listing import TaskFilter
 from synthorg.tasks import names
 from synthorg.tasks.record import Status
@@ -19,9 +19,9 @@ from synthorg.tasks.submission import (
     parse_many,
     parse_one,
 )
-from synthorg.tasks.values import MAX_BATCH
+from synthorg.tasks.validation import MAX_BATCH
 from synthorg.tasks.views import Event, Outcome, Page, Task
-from synthorg_api.routing import (
+from synthorg_api.routes.base import (
     API,
     LONGEST_WAIT,
     Cursor,

@@ -14,17 +14,17 @@ from msgspec.structs import replace
 from synthorg.errors import Unavailable
 from synthorg.logs import get_logger
 from synthorg.messaging.agents import wire
+from synthorg.messaging.agents.directory import Roster
 from synthorg.messaging.agents.models import AgentDefinition, AgentMessage
-from synthorg.messaging.agents.roster import Roster
 from synthorg.messaging.agents.runner import Letter, Runner
 from synthorg.messaging.background import wait_for_event
 from synthorg.messaging.errors import NoReply, NoResponders, NotRunning
-from synthorg.messaging.opening import build_transport
+from synthorg.messaging.factory import build_transport
 from synthorg.messaging.transport.base import Transport
 from synthorg.messaging.transport.message import TransportMessage
 from synthorg.messaging.transport.subscription import Subscription
+from synthorg.runtime.wakeup import Alarm, cancel_and_wait
 from synthorg.tasks.names import new_id
-from synthorg.waking import Alarm, cancel_and_wait
 
 if TYPE_CHECKING:
     from synthorg.broker.connection import Locate

@@ -12,11 +12,11 @@ from msgspec import Struct
 
 from synthorg.errors import Unavailable, did_you_mean
 from synthorg.messaging.agents import wire
-from synthorg.messaging.agents.roster import Roster, Seat
+from synthorg.messaging.agents.directory import Roster, Seat
 from synthorg.messaging.errors import AgentNotFound, NoReply, NoResponders
 from synthorg.messaging.transport.base import Transport
 from synthorg.messaging.transport.message import TransportMessage
-from synthorg.waking import Alarm, cancel_and_wait
+from synthorg.runtime.wakeup import Alarm, cancel_and_wait
 
 _RESTART_SECONDS = 6.0
 

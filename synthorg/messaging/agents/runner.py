@@ -11,11 +11,11 @@ from typing import Any
 from synthorg import tracing
 from synthorg.errors import InvalidRequest, PermanentError, TooLarge
 from synthorg.logs import get_logger, log_context
-from synthorg.messaging.agents.asking import asker
 from synthorg.messaging.agents.models import AgentDefinition, AgentMessage
+from synthorg.messaging.agents.request import asker
 from synthorg.messaging.agents.wire import AgentState, Fault, Status
 from synthorg.messaging.background import in_thread, wait_for_event
-from synthorg.waking import Alarm
+from synthorg.runtime.wakeup import Alarm
 
 log = get_logger(__name__)
 

@@ -14,7 +14,7 @@ from synthorg.messaging.bus.base import Stored, not_subscribed
 from synthorg.messaging.errors import NotSubscribed
 from synthorg.messaging.link import Link
 from synthorg.messaging.pulling import ACK, NAK, NO_CONSUMER, answer, asset_name, identity, pull
-from synthorg.waking import cancel_and_wait
+from synthorg.runtime.wakeup import cancel_and_wait
 
 _LONGEST_PULL = 5.0
 #: A shorter pull could expire before the server has looked at the queue.

@@ -12,7 +12,6 @@ from synthorg.errors import InvalidRequest, Unavailable
 from synthorg.messaging.background import wait_for_event
 from synthorg.messaging.encoding import JSON, MALFORMED, encode
 from synthorg.messaging.errors import HandlerFailed, NoReply, NotRunning
-from synthorg.messaging.spool import Spool
 from synthorg.messaging.transport.driver import Detach, Driver, Packet
 from synthorg.messaging.transport.hub import Hub, Route, shared_hub
 from synthorg.messaging.transport.message import FAILURE, STATUS, TransportMessage, pack, unpack
@@ -20,6 +19,7 @@ from synthorg.messaging.transport.replies import Replies, no_responders
 from synthorg.messaging.transport.resilient import ResilientPublisher
 from synthorg.messaging.transport.subjects import check_name, check_subject
 from synthorg.messaging.transport.subscription import Handler, Subscription
+from synthorg.spool import Spool
 
 if TYPE_CHECKING:
     from synthorg.config import Settings

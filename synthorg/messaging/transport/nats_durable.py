@@ -29,7 +29,7 @@ from synthorg.messaging.pulling import (
 )
 from synthorg.messaging.transport.driver import Settle
 from synthorg.messaging.transport.subjects import covers
-from synthorg.waking import cancel_and_wait
+from synthorg.runtime.wakeup import cancel_and_wait
 
 log = get_logger(__name__)
 

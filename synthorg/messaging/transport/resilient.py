@@ -13,15 +13,15 @@ from synthorg.errors import Unavailable
 from synthorg.logs import get_logger
 from synthorg.messaging.background import wait_for_event
 from synthorg.messaging.encoding import MALFORMED
-from synthorg.messaging.errors import SpoolFull
-from synthorg.messaging.spool import Drained, Event, Refusal, Spool, StoredEvent, Verdict, adrain
-from synthorg.messaging.spool.drain import BATCH
 from synthorg.messaging.transport.breaker import CircuitBreaker
 from synthorg.messaging.transport.driver import Driver, Packet
 from synthorg.messaging.transport.hub import Hub
 from synthorg.messaging.transport.message import ID, SERVED
+from synthorg.runtime.wakeup import cancel_and_wait
+from synthorg.spool import Drained, Event, Refusal, Spool, StoredEvent, Verdict, adrain
+from synthorg.spool.drain import BATCH
+from synthorg.spool.errors import SpoolFull
 from synthorg.tasks.names import new_id
-from synthorg.waking import cancel_and_wait
 
 if TYPE_CHECKING:
     from synthorg.config.messaging import TransportSettings

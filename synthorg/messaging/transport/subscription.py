@@ -17,7 +17,7 @@ from synthorg.messaging.background import wake
 from synthorg.messaging.encoding import MALFORMED
 from synthorg.messaging.transport.driver import Detach, Packet, Settle
 from synthorg.messaging.transport.message import FAILURE, SERVED, Respond, TransportMessage, unpack
-from synthorg.waking import cancel_and_wait
+from synthorg.runtime.wakeup import cancel_and_wait
 
 if TYPE_CHECKING:
     from synthorg.config.messaging import TransportSettings

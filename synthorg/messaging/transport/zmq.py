@@ -20,7 +20,7 @@ from synthorg.messaging.errors import Unsupported
 from synthorg.messaging.transport.driver import Deliver, Detach, Driver, Packet
 from synthorg.messaging.transport.hub import Hub, Route
 from synthorg.messaging.transport.zmq_proxy import HIGH_WATER_MARK, Proxy, load_curve
-from synthorg.waking import cancel_and_wait
+from synthorg.runtime.wakeup import cancel_and_wait
 
 log = get_logger(__name__)
 

@@ -7,8 +7,8 @@ def fencing():
     """Believe any worker's word about a running task, and tell none that its lease is over."""
     from msgspec.structs import replace
 
-    from synthorg.engine import transitions
     from synthorg.engine.engine import TaskEngine
+    from synthorg.engine.mutations import transitions
 
     end_run, heartbeat = transitions._end_run, TaskEngine.heartbeat
 
@@ -22,8 +22,8 @@ def fencing():
 
 def outbox():
     """Publish from memory, after the commit. What a crash or the broker loses stays lost."""
+    from synthorg.dispatch.window import Window
     from synthorg.queue.stream import TaskStream
-    from synthorg.routing.window import Window
 
     owed = set()
     absorb, message_gone, publish = Window.absorb, Window.message_gone, TaskStream.publish

@@ -6,8 +6,8 @@ import sys
 import pytest
 
 from synthorg import App, InvalidRequest, Unavailable
-from synthorg.messaging.errors import SpoolFull
-from synthorg.messaging.spool import Event, Spool
+from synthorg.spool import Event, Spool
+from synthorg.spool.errors import SpoolFull
 from tests.support.broker import free_port
 from tests.support.waiting import until
 

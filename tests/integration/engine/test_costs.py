@@ -3,7 +3,7 @@
 import itertools
 
 from synthorg.engine import overview
-from synthorg.engine.workers import Depart
+from synthorg.engine.mutations.workers import Depart
 from synthorg.store.listing import TaskFilter
 from synthorg.tasks.protocol import Departure
 

@@ -2,15 +2,16 @@ import base64
 import json
 
 from synthorg.engine import overview
-from synthorg.engine.creation import CreateTasks
-from synthorg.engine.dead_letters import UNREADABLE, ForgetNotices, PurgeLetters, RecordRubbish
-from synthorg.store import letters
-from synthorg.store.letters import LetterFilter
+from synthorg.engine.mutations.dead_letters import UNREADABLE, PurgeLetters, RecordRubbish
+from synthorg.engine.mutations.outbox import ForgetNotices
+from synthorg.engine.mutations.submit import CreateTasks
+from synthorg.store import dead_letters, outbox
+from synthorg.store.dead_letters import LetterFilter
 from tests.support.engine import checked, plain
 
 
 async def notices(rig):
-    return await rig.engine.database.read(letters.notices, 100)
+    return await rig.engine.database.read(outbox.notices, 100)
 
 
 async def test_a_failure_stores_its_letter_and_owes_a_notice_until_that_is_sent(rig):
@@ -58,7 +59,7 @@ async def test_letters_are_filtered_counted_and_purged(rig):
     page = await rig.reads.dead_letters(LetterFilter(), 2, None)
     rest = await rig.reads.dead_letters(LetterFilter(), 2, int(page.next_cursor))
     assert ([each.task_id for each in rest.items], rest.next_cursor) == ([ids[0]], None)
-    seqs = await rig.engine.database.read(letters.find, ids[:2])
+    seqs = await rig.engine.database.read(dead_letters.find, ids[:2])
     assert await rig.engine.apply(PurgeLetters(seqs)) == 2
     assert [each.task_id for each in await rig.letters()] == [ids[2]]
     assert await rig.counts() == {"failed": 3}

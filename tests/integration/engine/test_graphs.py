@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from synthorg.engine.transitions import StoreStep
+from synthorg.engine.mutations.steps import StoreStep
 from synthorg.errors import Conflict, InvalidRequest
 from synthorg.tasks.protocol import Step
 from tests.support.engine import build, plain

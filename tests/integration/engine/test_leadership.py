@@ -7,13 +7,13 @@ import pytest
 
 from synthorg.config import Settings
 from synthorg.engine.batch import Mutation
-from synthorg.engine.creation import CreateTasks
 from synthorg.engine.engine import TaskEngine
-from synthorg.engine.leadership import Leadership
+from synthorg.engine.leader_election import Leadership
+from synthorg.engine.mutations.submit import CreateTasks
 from synthorg.errors import Unavailable
+from synthorg.runtime.wakeup import cancel_and_wait
 from synthorg.store.postgres.database import PostgresDatabase
 from synthorg.tasks.protocol import Heartbeat
-from synthorg.waking import cancel_and_wait
 from tests.support.engine import Rig, checked, code
 from tests.support.postgres import execute, shared_postgres
 from tests.support.waiting import eventually

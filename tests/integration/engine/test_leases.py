@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from synthorg.engine.workers import Depart
+from synthorg.engine.mutations.workers import Depart
 from synthorg.errors import InvalidRequest
 from synthorg.tasks.protocol import Departure, Heartbeat, Report
 from synthorg.tasks.views import Progress

@@ -2,7 +2,7 @@ import pytest
 
 from synthorg.config.routing import RoutingRules
 from synthorg.engine import overview
-from synthorg.engine.edits import SetPaused
+from synthorg.engine.mutations.pause import SetPaused
 from synthorg.errors import Conflict, InvalidRequest
 from synthorg.tasks.protocol import Report
 from synthorg.tasks.submission import OptionChange

@@ -17,9 +17,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from synthorg.engine import transitions
-from synthorg.engine.edits import SetPaused
-from synthorg.engine.workers import Depart
+from synthorg.engine.mutations import transitions
+from synthorg.engine.mutations.pause import SetPaused
+from synthorg.engine.mutations.workers import Depart
 from synthorg.errors import Conflict, Unavailable
 from synthorg.store import listing, sqlite
 from synthorg.store.listing import TaskFilter

@@ -2,10 +2,10 @@ from datetime import datetime
 
 import pytest
 
-from synthorg.engine.scheduling import DeleteSchedule, PutSchedule, describe
-from synthorg.engine.workers import Depart
+from synthorg.engine.mutations.schedules import DeleteSchedule, PutSchedule, describe
+from synthorg.engine.mutations.workers import Depart
 from synthorg.errors import InvalidRequest, NotFound
-from synthorg.store import controls
+from synthorg.store import schedules
 from synthorg.store.listing import TaskFilter
 from synthorg.tasks.protocol import Departure, Heartbeat
 from synthorg.tasks.schedules import ScheduleSpec
@@ -31,7 +31,7 @@ async def fired(rig):
 
 
 async def stored(rig):
-    records = await rig.engine.database.read(controls.schedules_after, "", 100)
+    records = await rig.engine.database.read(schedules.schedules_after, "", 100)
     return {record.name: describe(record).every for record in records}
 
 
@@ -86,7 +86,7 @@ async def test_a_tick_that_cannot_make_its_task_says_why_and_the_schedule_goes_o
     await put(rig, every=10, task={"name": "job", "tier": "local"})
     await rig.start(routing={"tiers": ["standard"]})
     await rig.advance(10)
-    record = await rig.engine.database.read(controls.schedule, "s")
+    record = await rig.engine.database.read(schedules.schedule, "s")
     assert "not one of the tiers" in record.last_error
     assert record.next_at == START + 20
 

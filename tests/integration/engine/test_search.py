@@ -3,20 +3,20 @@
 import asyncio
 import json
 
-from synthorg.engine import overview, searching
-from synthorg.engine.bulk import CancelTasks
-from synthorg.store import feed, neighbours
+from synthorg.engine import overview, search
+from synthorg.engine.mutations.cancel import CancelTasks
+from synthorg.store import events, subgraph
 from synthorg.store.search import Query
 from synthorg.tasks.submission import parse_one
-from synthorg_api.monitoring import tallies
+from synthorg_api.monitoring import task_metrics
+from synthorg_api.monitoring.event_stream import Feed
 from synthorg_api.monitoring.history import Recorder
-from synthorg_api.monitoring.streams import Feed
 from tests.support.waiting import eventually
 
 
 async def page(rig, limit=100, cursor=None, statuses=(), **wanted):
     query = Query(list(statuses), **wanted)
-    return await searching.page(rig.engine.database, rig.memory, query, limit, cursor)
+    return await search.page(rig.engine.database, rig.memory, query, limit, cursor)
 
 
 async def found(rig, limit=100, **wanted):
@@ -55,7 +55,7 @@ async def test_text_is_found_as_it_is_typed_and_never_as_a_pattern(rig):
 
 
 async def test_pages_give_each_match_once_and_an_exact_id_at_once(rig, monkeypatch):
-    monkeypatch.setattr(searching, "_STRIDE", 4)
+    monkeypatch.setattr(search, "_STRIDE", 4)
     await rig.submit(id="needle")
     tasks = [{"args": ["needle"] * (n % 25 < 3), "queue": f"q{n % 2}"} for n in range(60)]
     ids = await rig.submit_all(tasks)
@@ -68,7 +68,7 @@ async def test_pages_give_each_match_once_and_an_exact_id_at_once(rig, monkeypat
     assert nothing_yet.next_cursor is not None
 
     query = Query(["queued"], text="needle")
-    async for part in searching.every_id(rig.engine.database, query):
+    async for part in search.every_id(rig.engine.database, query):
         assert await rig.engine.apply(CancelTasks([*part, *part, "unknown"])) == len(part)
     assert await found(rig, statuses=["cancelled"]) == [*marked, "needle"]
 
@@ -84,14 +84,14 @@ async def test_a_summary_is_short_whatever_the_task_holds(rig):
 
 
 async def test_a_page_costs_the_same_however_many_tasks_there_are(rig, database, monkeypatch):
-    monkeypatch.setattr(searching, "_STRIDE", 10)
+    monkeypatch.setattr(search, "_STRIDE", 10)
 
     async def look():
         for wanted in ({}, {"queue": "default"}, {"tenant": "t"}, {"parent_id": "root"}):
             await page(rig, 5, **wanted)
             await page(rig, 5, text="absent", statuses=["waiting"], **wanted)
-        await rig.engine.database.read(neighbours.around, "root", 5)
-        await rig.engine.database.read(feed.events_after, 0, 5)
+        await rig.engine.database.read(subgraph.around, "root", 5)
+        await rig.engine.database.read(events.events_after, 0, 5)
 
     more = {"tenant": "t", "parent_id": "root", "depends_on": ["root"]}
     database.take_statistics()
@@ -104,10 +104,10 @@ async def test_a_page_costs_the_same_however_many_tasks_there_are(rig, database,
 async def test_the_graph_has_what_is_upstream_and_downstream_and_says_if_it_is_cut(rig):
     needs = {"a": [], "b": ["a"], "c": ["a"], "d": ["b", "c"], "e": ["d"]}
     await rig.submit_all([{"id": each, "depends_on": on} for each, on in needs.items()])
-    around = await rig.engine.database.read(neighbours.around, "b", 10)
+    around = await rig.engine.database.read(subgraph.around, "b", 10)
     assert [task[0] for task in around.tasks] == ["a", "b", "d", "e"]
     assert (around.edges, around.is_cut) == ([("a", "b"), ("b", "d"), ("d", "e")], False)
-    around = await rig.engine.database.read(neighbours.around, "e", 2)
+    around = await rig.engine.database.read(subgraph.around, "e", 2)
     assert (around.edges, around.is_cut) == ([("b", "d"), ("d", "e")], True)
 
 
@@ -137,8 +137,8 @@ async def test_a_retry_at_the_front_does_not_hide_how_long_the_others_have_waite
 
 
 async def test_waits_and_runs_are_measured_and_charted(rig, monkeypatch):
-    monkeypatch.setattr(tallies, "MOST_TALLIES", 3)
-    counted = tallies.Tallies(rig.memory)
+    monkeypatch.setattr(task_metrics, "MOST_TALLIES", 3)
+    counted = task_metrics.Tallies(rig.memory)
     rig.engine.register_observer(counted.on_commit)
     recorder = Recorder(rig.engine, counted)
     recorder.record(await recorder.sample())

@@ -6,9 +6,9 @@ import pytest
 
 from synthorg.engine import observers
 from synthorg.engine.batch import Mutation
-from synthorg.engine.creation import CreateTasks
+from synthorg.engine.mutations.submit import CreateTasks
 from synthorg.errors import Conflict, NotFound, Unavailable
-from synthorg.store import controls
+from synthorg.store import limits
 from tests.support.engine import checked
 from tests.support.waiting import eventually
 
@@ -31,7 +31,7 @@ class HalfDone(Mutation):
         self.error = error
 
     async def apply(self, batch):
-        await batch.write(controls.set_paused, "half", True)
+        await batch.write(limits.set_paused, "half", True)
         await CreateTasks([checked("half")]).apply(batch)
         raise self.error
 

@@ -6,7 +6,7 @@ import signal
 import pytest
 
 from synthorg.messaging import SpoolFull, open_transport
-from synthorg.messaging.spool import Event, Spool
+from synthorg.spool import Event, Spool
 from tests.support.broker import NatsServer
 from tests.support.messaging import Backend, heard, take, take_until
 from tests.support.waiting import eventually

@@ -20,8 +20,13 @@ from pydantic import AfterValidator, Base64Bytes, BaseModel, ConfigDict, Field, 
 from typing_extensions import TypedDict
 
 from synthorg import App, InvalidRequest, TooLarge
-from synthorg.execution.values import decode_returned, encode_arguments, encode_for, encode_value
-from synthorg.tasks.values import check_value
+from synthorg.serialization.encoding import (
+    decode_returned,
+    encode_arguments,
+    encode_for,
+    encode_value,
+)
+from synthorg.tasks.validation import check_value
 
 
 class Colour(enum.Enum):

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from synthorg.messaging import SpoolError, SpoolFull
-from synthorg.messaging.spool import Drained, Event, Refusal, Spool, drain
+from synthorg.spool import Drained, Event, Refusal, Spool, drain
 
 
 def events(*ids):

@@ -4,7 +4,7 @@ import json
 import pytest
 
 from synthorg.cli import run
-from synthorg.messaging.spool import Event, Refusal, Spool, drain
+from synthorg.spool import Event, Refusal, Spool, drain
 
 
 @pytest.fixture

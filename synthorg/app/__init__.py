@@ -1,0 +1,1 @@
+"""What a user writes: `App`, its handlers, workflows and agents."""

@@ -1,0 +1,315 @@
+"""`App`: a program's handlers, schedules and hooks, and its way to the server."""
+
+import inspect
+import sys
+import time
+from collections.abc import Callable, Coroutine, Iterable, Mapping, Sequence
+from datetime import timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ParamSpec, Protocol, TypeVar, Unpack, overload
+
+import msgspec
+
+from synthorg import tracing
+from synthorg.app import workflows
+from synthorg.app.handler import Handler, Isolation, Submitter
+from synthorg.app.messaging import AppMessaging
+from synthorg.app.workflows import Prepared
+from synthorg.client.clients import AsyncClient, Client
+from synthorg.client.entries import TaskOptions, Template
+from synthorg.client.handle import TaskHandle
+from synthorg.client.producer import Producer
+from synthorg.client.remote import RETRY_SECONDS, Access, Remote
+from synthorg.client.target import Entry, Target
+from synthorg.errors import ConfigError, RequestError, did_you_mean
+from synthorg.serialization.encoding import encode_value
+from synthorg.tasks import names, validation
+from synthorg.tasks.schedules import CatchUp, ScheduleSpec, check_schedule
+from synthorg.tasks.submission import Options, Priority
+
+if TYPE_CHECKING:
+    from synthorg.client.spooled import Spooled
+    from synthorg.config import Settings
+
+P = ParamSpec("P")
+T = TypeVar("T")
+Hook = TypeVar("Hook", bound=Callable[[], object])
+
+
+class _Decorator(Protocol):
+    @overload
+    def __call__(
+        self, function: Callable[P, Coroutine[Any, Any, T]], /
+    ) -> Handler[P, Coroutine[Any, Any, T], T]: ...
+    @overload
+    def __call__(self, function: Callable[P, T], /) -> Handler[P, T, T]: ...
+
+
+class App(AppMessaging):
+    """Holds handlers and submits their tasks. It reads settings and connects on first use.
+
+    `spool` is a file that takes submissions while the API cannot be reached. `namespace` and a
+    dot go before the names of handlers and schedules.
+    """
+
+    spool_path: Path | None
+    namespace: str | None
+
+    def __init__(
+        self,
+        *,
+        api_url: str | None = None,
+        token: str | None = None,
+        spool: str | Path | None = None,
+        namespace: str | None = None,
+        retry_seconds: float = RETRY_SECONDS,
+    ) -> None:
+        super().__init__()
+        self.api_url = api_url
+        self.token = token
+        self.spool_path = None if spool is None else Path(spool).expanduser().absolute()
+        self.namespace = namespace
+        self.handlers: dict[str, Handler] = {}
+        self.schedules: dict[str, ScheduleSpec] = {}
+        self.startup_hooks: list[Callable[[], object]] = []
+        self.shutdown_hooks: list[Callable[[], object]] = []
+        self._retry_seconds = retry_seconds
+        self._settings: Settings | None = None
+        self._remote = self._new_remote()
+        self._own_producer: Producer | None = None
+        self._redirected: Producer | None = None
+        self._spooled: Spooled | None = None
+        if self.spool_path is not None and self.spool_path.exists():
+            from synthorg.client.spooled import resume_soon
+
+            resume_soon(self.spool_path, lambda: self._producer)
+
+    @property
+    def settings(self) -> "Settings":
+        """The settings, with this app's own `api_url` and `token` over them."""
+        if self._settings is None:
+            from synthorg.config import load_settings
+
+            self._settings = load_settings(flags={"api_url": self.api_url, "token": self.token})
+        return self._settings
+
+    def configure(self, settings: "Settings") -> None:
+        """Use these settings from now on, as they are. A worker passes its own."""
+        self._settings = settings
+        self._remote = self._new_remote()
+        spooled, self._spooled, self._own_producer = self._spooled, None, None
+        if spooled is not None:
+            spooled.stop()
+            self.flush_spool(0)  # starts a drainer with the new settings
+
+    def redirect(self, target: Target | None) -> None:
+        """Send submissions to `target` instead of the API, until this is called with None.
+
+        Their handles go on asking that target. `synthorg.testing` is built on this.
+        """
+        self._redirected = None if target is None else Producer(target)
+
+    @property
+    def client(self) -> Client:
+        """The whole HTTP API, over this app's connections."""
+        return Client._sharing(self._remote, self._producer)
+
+    @property
+    def aclient(self) -> AsyncClient:
+        """The whole HTTP API, for coroutines."""
+        return AsyncClient._sharing(self._remote, self._producer)
+
+    def flush_spool(self, timeout: float | None = None) -> bool:
+        """Wait until no submission is left in the spool, and return whether that is so."""
+        target = self._producer.target
+        spooled = self._spooled
+        return spooled is None or spooled is not target or spooled.flush(timeout)
+
+    @overload
+    def task(
+        self, function: Callable[P, Coroutine[Any, Any, T]], /
+    ) -> Handler[P, Coroutine[Any, Any, T], T]: ...
+    @overload
+    def task(self, function: Callable[P, T], /) -> Handler[P, T, T]: ...
+    @overload
+    def task(
+        self,
+        /,
+        *,
+        name: str | None = None,
+        queue: str | None = None,
+        tier: str | None = None,
+        priority: Priority | None = None,
+        max_attempts: int | None = None,
+        timeout: float | timedelta | None = None,
+        backoff: float | timedelta | None = None,
+        isolation: Isolation | None = None,
+    ) -> _Decorator: ...
+    def task(
+        self,
+        function: Callable[..., Any] | None = None,
+        /,
+        *,
+        name: str | None = None,
+        isolation: Isolation | None = None,
+        **defaults: Any,
+    ) -> Any:
+        """Make a function a handler. The options are defaults that a submission can override."""
+        # Annotations that are strings may name classes that are local to the caller.
+        caller = sys._getframe(1)
+        local = {} if caller.f_locals is caller.f_globals else caller.f_locals
+        scope = {key: value for key, value in local.items() if isinstance(value, type)}
+
+        def register(function: Callable[..., Any]) -> Handler:
+            if not callable(function):
+                raise ConfigError("@app.task takes options by name, as in @app.task(name='add')")
+            full = self._qualify(name or getattr(function, "__name__", ""), "handler")
+            _check_handler(full, function, isolation, self.handlers.get(full))
+            options = _default_options(full, defaults)
+            handler = self.handlers[full] = Handler(self, function, full, options, isolation, scope)
+            return handler
+
+        return register if function is None else register(function)
+
+    def on_startup(self, hook: Hook) -> Hook:
+        """Run a function once in each worker process, before its first task."""
+        self.startup_hooks.append(hook)
+        return hook
+
+    def on_shutdown(self, hook: Hook) -> Hook:
+        """Run a function once in each worker process, after its last task."""
+        self.shutdown_hooks.append(hook)
+        return hook
+
+    def schedule(
+        self,
+        name: str,
+        handler: Submitter[..., Any] | str,
+        *,
+        args: Sequence[object] = (),
+        kwargs: Mapping[str, object] | None = None,
+        cron: str | None = None,
+        every: float | timedelta | None = None,
+        timezone: str = "UTC",
+        catch_up: CatchUp = "latest",
+        skip_if_running: bool = False,
+        **options: Unpack[TaskOptions],
+    ) -> None:
+        """Declare a schedule. Workers announce it, and the server makes one task a tick."""
+        full = self._qualify(name, "schedule")
+        if full in self.schedules:
+            raise ConfigError(f"there are two schedules called {full!r}")
+        timing = {"cron": cron, "every": _seconds(every), "timezone": timezone}
+        rules = {"catch_up": catch_up, "skip_if_running": skip_if_running}
+        try:
+            base = Template(handler, {}) if isinstance(handler, str) else handler._template
+            task = Template(base.name, {**base.options, **options}).submission(args, kwargs)
+            body = b'{"task":%b,%b' % (
+                msgspec.json.encode(task),
+                encode_value(timing | rules, "")[1:],
+            )
+            spec = validation.decode(body, ScheduleSpec)
+            check_schedule(spec, time.time())
+        except RequestError as error:
+            raise ConfigError(f"schedule {full!r}: {error}") from None
+        self.schedules[full] = spec
+
+    def submit_all(self, tasks: Iterable[Prepared[T]]) -> list[TaskHandle[T]]:
+        """Submit prepared tasks and all that they come `after`: in one batch, if they fit."""
+        listed, producer = workflows.checked(tasks), self._producer
+        with tracing.submitting("tasks"):
+            entries = workflows.encode_graph(listed, self._entry)
+            ids = dict(zip(entries, producer.submit_many(list(entries.values())), strict=True))
+        return [producer.handle(ids[task], task._rebuild) for task in listed]
+
+    async def asubmit_all(self, tasks: Iterable[Prepared[T]]) -> list[TaskHandle[T]]:
+        """Like `submit_all`."""
+        listed, producer = workflows.checked(tasks), self._producer
+        with tracing.submitting("tasks"):
+            entries = workflows.encode_graph(listed, self._entry)
+            ids = dict(
+                zip(entries, await producer.asubmit_many(list(entries.values())), strict=True)
+            )
+        return [producer.handle(ids[task], task._rebuild) for task in listed]
+
+    def chain(self, *tasks: Prepared[Any]) -> TaskHandle[Any]:
+        """Run prepared tasks one after another, and return the last one's handle."""
+        return self.submit_all([workflows.link(tasks)])[0]
+
+    async def achain(self, *tasks: Prepared[Any]) -> TaskHandle[Any]:
+        """Like `chain`."""
+        return (await self.asubmit_all([workflows.link(tasks)]))[0]
+
+    def fan_out(self, tasks: Iterable[Prepared[Any]], *, then: Prepared[T]) -> TaskHandle[T]:
+        """Run prepared tasks side by side, and `then` after them all. Return its handle."""
+        return self.submit_all([workflows.gather(tasks, then)])[0]
+
+    async def afan_out(self, tasks: Iterable[Prepared[Any]], *, then: Prepared[T]) -> TaskHandle[T]:
+        """Like `fan_out`."""
+        return (await self.asubmit_all([workflows.gather(tasks, then)]))[0]
+
+    def _new_remote(self) -> Remote:
+        return Remote(lambda: Access.of(self.settings), self._retry_seconds)
+
+    @property
+    def _producer(self) -> Producer:
+        if self._redirected is not None:
+            return self._redirected
+        if self._own_producer is None:
+            limits = self.settings.communication.spool
+            if path := self.spool_path or limits.file_path:
+                from synthorg.client.spooled import Spooled
+
+                self._spooled = Spooled(self._remote, path, limits)
+            self._own_producer = Producer(self._spooled or self._remote)
+        return self._own_producer
+
+    def _entry(self, template: Template, arguments: tuple[bytes, bytes]) -> Entry:
+        # A spooled submission cannot be told that its key already has a task of another id.
+        return template.fill(arguments, through_app=True, id_from_key=self._spooled is not None)
+
+    def _qualify(self, name: str, kind: str) -> str:
+        full = f"{self.namespace}.{name}" if self.namespace else name
+        if not (name and names.matches(names.NAME_PATTERN, full)):
+            rule = names.RULES[names.NAME_PATTERN]
+            raise ConfigError(f"{full!r} cannot name a {kind}: give a name of {rule}")
+        return full
+
+
+def _seconds(span: T | timedelta) -> T | float:
+    return span.total_seconds() if isinstance(span, timedelta) else span
+
+
+def _check_handler(
+    name: str, function: Callable[..., object], isolation: object, earlier: Handler | None
+) -> None:
+    if isolation not in (None, "process"):
+        raise ConfigError(f"handler {name!r}: isolation is 'process' or None, not {isolation!r}")
+    if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
+        raise ConfigError(f"handler {name!r} is a generator; return a list instead")
+    # A notebook cell that is run again defines the same function anew.
+    if earlier is not None and not (_origin(earlier.function) == _origin(function) and _in_shell()):
+        raise ConfigError(
+            f"there are two handlers called {name!r}, {_origin(earlier.function)} and "
+            f"{_origin(function)}; give one another name with @app.task(name=...)"
+        )
+
+
+def _origin(function: object) -> str:
+    return f"{getattr(function, '__module__', '')}.{getattr(function, '__qualname__', '')}"
+
+
+def _in_shell() -> bool:
+    return hasattr(sys, "ps1")
+
+
+def _default_options(name: str, given: Mapping[str, object]) -> Options:
+    if unknown := sorted(given.keys() - set(Options.__struct_fields__)):
+        known = ["name", *Options.__struct_fields__, "isolation"]
+        hint = did_you_mean(unknown[0], known) or f"; expected one of {', '.join(known)}"
+        raise ConfigError(f"handler {name!r}: there is no option {unknown[0]!r}{hint}")
+    try:
+        fields = {key: _seconds(value) for key, value in given.items()}
+        return validation.decode(encode_value(fields, ""), Options)
+    except RequestError as error:
+        raise ConfigError(f"handler {name!r}: {error}") from None

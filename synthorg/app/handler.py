@@ -1,0 +1,169 @@
+"""A function that runs as a task, and the ways to submit it."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Generic, Literal, Unpack
+
+from msgspec import Raw
+from typing_extensions import ParamSpec, TypeVar
+
+from synthorg import tracing
+from synthorg.app.workflows import Prepared
+from synthorg.client.entries import TaskOptions, Template
+from synthorg.client.handle import TaskHandle
+from synthorg.client.producer import encode_each
+from synthorg.client.target import Entry
+from synthorg.serialization.decoding import Rebuilder, result_of, returned_by
+from synthorg.serialization.encoding import encode_arguments
+from synthorg.serialization.signature import Signature
+from synthorg.tasks.protocol import HandlerSpec
+from synthorg.tasks.submission import Options
+from synthorg.tasks.validation import invalid
+
+if TYPE_CHECKING:
+    from synthorg.app.app import App
+
+P = ParamSpec("P", default=...)
+#: What a plain call returns, and the task's result. They differ for `async def`.
+R = TypeVar("R", default=Any)
+T = TypeVar("T", default=Any)
+
+Isolation = Literal["process"]
+Arguments = tuple[object, ...] | list[Any] | Mapping[str, object]
+
+
+class Submitter(Generic[P, T]):
+    """A handler with the options that its submissions carry."""
+
+    def __init__(
+        self, handler: "Handler[P, Any, T]", template: Template, rebuild: Callable[[bytes], T]
+    ) -> None:
+        self._handler = handler
+        self._app: App = handler._app
+        self._template = template
+        self._rebuild = rebuild
+
+    def options(self, **options: Unpack[TaskOptions]) -> "Submitter[P, T]":
+        """Return a copy that submits with these options as well."""
+        template = Template(self._template.name, {**self._template.options, **options})
+        return Submitter(self._handler, template, self._rebuild)
+
+    def submit(self, /, *args: P.args, **kwargs: P.kwargs) -> TaskHandle[T]:
+        """Submit a task. When this returns, it is on the server's disk or in the app's spool."""
+        producer = self._app._producer
+        with tracing.submitting(self._template.name):
+            return producer.handle(producer.submit(self._entry(args, kwargs)), self._rebuild)
+
+    async def asubmit(self, /, *args: P.args, **kwargs: P.kwargs) -> TaskHandle[T]:
+        """Like `submit`. Concurrent calls share requests, and a bad one fails alone."""
+        producer = self._app._producer
+        with tracing.submitting(self._template.name):
+            return producer.handle(await producer.asubmit(self._entry(args, kwargs)), self._rebuild)
+
+    def submit_many(self, arguments: Iterable[Arguments]) -> list[TaskHandle[T]]:
+        """Submit a task for each tuple of positional arguments or mapping of named ones.
+
+        They are accepted all or none if they fit one request: 5,000 tasks and 31 MiB.
+        """
+        producer = self._app._producer
+        with tracing.submitting(self._template.name):
+            ids = producer.submit_many(encode_each(arguments, self._entry_of))
+        return [producer.handle(task_id, self._rebuild) for task_id in ids]
+
+    async def asubmit_many(self, arguments: Iterable[Arguments]) -> list[TaskHandle[T]]:
+        """Like `submit_many`."""
+        producer = self._app._producer
+        with tracing.submitting(self._template.name):
+            ids = await producer.asubmit_many(encode_each(arguments, self._entry_of))
+        return [producer.handle(task_id, self._rebuild) for task_id in ids]
+
+    def prepare(self, /, *args: P.args, **kwargs: P.kwargs) -> Prepared[T]:
+        """Describe a task for `app.chain`, `app.fan_out` or `app.submit_all` to submit."""
+        return Prepared(self._template, self._encode(args, kwargs), self._rebuild)
+
+    def handle(self, task_id: str) -> TaskHandle[T]:
+        """Return a handle for a task that was submitted earlier, perhaps by another process."""
+        return self._app._producer.find(task_id, self._rebuild)
+
+    def _entry(self, args: Any, kwargs: Mapping[str, object] | None) -> Entry:
+        return self._app._entry(self._template, self._encode(args, kwargs))
+
+    def _encode(
+        self, args: Sequence[object], kwargs: Mapping[str, object] | None
+    ) -> tuple[bytes, bytes]:
+        encoded = encode_arguments(args, kwargs)
+        if (signature := self._handler._signature).may_misread:
+            signature.check(args, kwargs or {})
+        return encoded
+
+    def _entry_of(self, item: Arguments) -> Entry:
+        if isinstance(item, tuple | list):
+            return self._entry(item, None)
+        if isinstance(item, Mapping):
+            return self._entry((), item)
+        kind = type(item).__name__
+        raise invalid("args", f"expected a tuple or a mapping, got {kind}; write (x,) for one")
+
+
+class Handler(Submitter[P, T], Generic[P, R, T]):
+    """What `@app.task` makes of a function. Calling it still calls the function."""
+
+    def __init__(
+        self,
+        app: "App",
+        function: Callable[P, R],
+        name: str,
+        defaults: Options,
+        isolation: Isolation | None,
+        scope: dict[str, Any],
+    ) -> None:
+        functools.update_wrapper(self, function, updated=())
+        self._app = app
+        super().__init__(self, Template(name, {}), lambda data: self._read_result(data))
+        self.name = name
+        self.function = function
+        self.is_async = _is_async(function)
+        self.isolation = isolation
+        self._defaults = defaults
+        self._scope = scope
+
+    def __call__(self, /, *args: P.args, **kwargs: P.kwargs) -> R:
+        return self.function(*args, **kwargs)
+
+    def __repr__(self) -> str:
+        return f"<Handler {self.name}>"
+
+    def __reduce__(self) -> str:
+        # By name, as the function that it replaces would be.
+        return str(self.__dict__.get("__qualname__", self.name))
+
+    def spec(self) -> HandlerSpec:
+        """Return what a worker announces about this handler."""
+        text = (inspect.getdoc(self.function) or "").encode(errors="replace").decode()
+        return HandlerSpec(self.name, self._defaults, text[:2000] or None, self._signature.schema())
+
+    def decode_arguments(
+        self, args: Raw | bytes, kwargs: Raw | bytes
+    ) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        """Rebuild a task's arguments, or raise `InvalidRequest` naming the one that is unfit."""
+        return self._signature.decode(args, kwargs)
+
+    # Annotations are read late, since they may name what is defined further down the module.
+    @functools.cached_property
+    def _signature(self) -> Signature:
+        return Signature(self.function, self._scope)
+
+    @functools.cached_property
+    def _result(self) -> Rebuilder:
+        return result_of(self.function, self._scope)
+
+    @functools.cached_property
+    def _read_result(self) -> Callable[[bytes], T]:
+        return returned_by(self.function, self._scope)
+
+
+def _is_async(function: Callable[..., object]) -> bool:
+    # Not by what a plain decorator wraps: it may block, or run the coroutine in a loop of its own.
+    layers = (function, type(function).__call__)
+    return any(inspect.iscoroutinefunction(layer) for layer in layers)

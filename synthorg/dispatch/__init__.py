@@ -1,0 +1,1 @@
+"""The dispatcher's decisions: order, limits, the window and leases. No I/O; time is passed in."""

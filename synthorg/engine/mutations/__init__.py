@@ -1,0 +1,1 @@
+"""The changes of state that the writer applies, one file for each kind."""

@@ -1,0 +1,14 @@
+"""Deleting outbox messages that the broker has."""
+
+from synthorg.engine.batch import Batch, Mutation
+from synthorg.store import outbox
+
+
+class ForgetNotices(Mutation[None]):
+    """The broker has these notices."""
+
+    def __init__(self, seqs: list[int]) -> None:
+        self._seqs = seqs
+
+    async def apply(self, batch: Batch) -> None:
+        await batch.write(outbox.delete_notices, self._seqs)

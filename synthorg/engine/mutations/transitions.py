@@ -1,0 +1,156 @@
+"""What workers ask of the engine about their runs: claims, reports, steps and outcomes."""
+
+from collections.abc import Iterable, Sequence
+
+import msgspec
+from msgspec import Raw
+from msgspec.structs import replace
+
+from synthorg.engine.batch import Batch, Mutation, to_json
+from synthorg.engine.mutations import finalize
+from synthorg.engine.mutations.claim import ComeBack, claim
+from synthorg.errors import Conflict, RequestError, TooLarge
+from synthorg.tasks import protocol
+from synthorg.tasks.protocol import Answer, Assignment, Refusal, Report, Transition
+from synthorg.tasks.record import TaskInput, TaskRecord
+from synthorg.tasks.validation import check_value, invalid
+from synthorg.tasks.views import ErrorInfo
+
+#: A longer wait is acked and published again when it is due.
+LONGEST_NAK = 60.0
+_SHORTEST_NAK = 0.005
+
+
+def refused(task_id: str | None, error: RequestError) -> Answer:
+    refusal = Refusal(error.status, error.code, str(error))
+    if isinstance(error, ComeBack) and error.delay <= LONGEST_NAK:
+        return Answer(task_id, "nak", delay=max(error.delay, _SHORTEST_NAK), refusal=refusal)
+    return Answer(task_id, "ack" if error.status in (404, 409) else "hold", refusal=refusal)
+
+
+class ApplyTransitions(Mutation[list[Answer]]):
+    """Each transition is answered on its own. Reports go first, so a run's last one counts."""
+
+    def __init__(self, transitions: Sequence[Transition], reports: Sequence[Report] = ()) -> None:
+        self._transitions = transitions
+        self._reports = reports
+        self.weight = len(transitions) + len(reports)
+        self.size = sum(len(each.result) for each in transitions)
+
+    def task_ids(self) -> Iterable[str]:
+        yield from (each.id or "" for each in self._transitions)
+        yield from (each.id for each in self._reports)
+
+    async def apply(self, batch: Batch) -> list[Answer]:
+        for report in self._reports:
+            _note(batch, report)
+        answers: list[Answer] = []
+        granted: list[tuple[Answer, TaskRecord, float]] = []
+        for asked in self._transitions:
+            try:
+                if asked.id is None:
+                    raise invalid("id", "this field is required", "missing_field")
+                task = batch.require(asked.id, asked.expected_version)
+                if asked.status == "running":
+                    answer = Answer(task.id, "hold", "running")
+                    granted.append((answer, *claim(batch, task, asked)))
+                else:
+                    answer = _end_run(batch, task, asked)
+            except RequestError as error:
+                answer = refused(asked.id, error)
+                if answer.message == "ack":
+                    batch.memory.window.message_gone(asked.id or "", asked.generation)
+            answers.append(answer)
+        if granted:
+            inputs = await batch.inputs([task.seq for _, task, _ in granted])
+            for answer, task, start_in in granted:
+                answer.task = _assignment(task, inputs[task.seq], start_in)
+        return answers
+
+
+def _assignment(task: TaskRecord, given: TaskInput, start_in: float) -> Assignment:
+    return Assignment(
+        task.name,
+        Raw(given.args),
+        Raw(given.kwargs),
+        task.attempt,
+        task.max_attempts,
+        task.created_at,
+        task.queue,
+        task.tier,
+        task.tenant or None,
+        Raw(given.metadata),
+        msgspec.json.decode(given.trace) if given.trace else None,
+        task.timeout,
+        start_in,
+        bool(task.isolate),
+        task.steps > 0,
+        given.depends_on is not None,
+    )
+
+
+def lease_lost(task: TaskRecord) -> Conflict:
+    if task.status == "cancelled":
+        return Conflict(f"task {task.id} was cancelled", code="task_cancelled")
+    return Conflict(f"this is not the current lease of task {task.id}", code="stale_lease")
+
+
+def _end_run(batch: Batch, task: TaskRecord, asked: Transition) -> Answer:
+    if task.lease != asked.lease:
+        if (task.last_lease, task.last_outcome) != (asked.lease, asked.status):
+            raise lease_lost(task)
+    elif task.status == "cancelled":
+        batch.put(finalize.release(batch, task, None))
+        raise lease_lost(task)
+    elif asked.status == "completed":
+        result, _ = check_value(asked.result, "result")
+        task = finalize.complete(batch, finalize.release(batch, task, asked.status), result)
+    elif asked.status == "queued":
+        task = finalize.hand_back(batch, finalize.release(batch, task, asked.status))
+    else:
+        error = _checked_error(asked.error)
+        task = finalize.release(batch, task, asked.status)
+        if asked.permanent:
+            task = finalize.fail(batch, task, asked.reason or "permanent_error", error)
+        else:
+            reason = asked.reason or "max_attempts"
+            task = finalize.fail_attempt(batch, task, error, reason, asked.retry_after)
+
+    # A keyed task is not nak'd: it has to be admitted by its key again.
+    if task.status == "retrying" and task.concurrency_key is None:
+        delay = (task.run_at or 0) - batch.now
+        pool = batch.memory.fleet.pool(task.lane, task.name)
+        slots = pool.slots if pool else 0
+        if delay <= LONGEST_NAK and batch.memory.window.back_off(task.id, slots, batch.now):
+            return Answer(task.id, "nak", task.status, max(delay, _SHORTEST_NAK))
+    return Answer(task.id, "ack", task.status)
+
+
+def _checked_error(error: ErrorInfo | str | None) -> ErrorInfo:
+    if not isinstance(error, ErrorInfo):
+        error = ErrorInfo(message=error or "the worker gave no cause")
+    most = protocol.MAX_ERROR_CHARACTERS
+    for part in ("type", "message", "traceback"):
+        if len(getattr(error, part) or "") > most:
+            field = f"error.{part}"
+            raise TooLarge(f"{field}: over the limit of {most:,} characters", field=field)
+    return error
+
+
+def _note(batch: Batch, report: Report) -> None:
+    task = batch.get(report.id)
+    if task is None or task.lease != report.lease:
+        return
+    if report.progress is not None:
+        fraction, message = report.progress.fraction, report.progress.message
+        progress = {
+            "fraction": None if fraction is None else min(1.0, max(0.0, fraction)),
+            "message": message and message[: protocol.MAX_PROGRESS_CHARACTERS],
+        }
+        task = replace(task, progress=to_json(progress))
+    if report.tokens_used is not None and report.tokens_used > (task.tokens_used or -1):
+        # An overrun is charged at once. A refund waits until the run can use no more.
+        over = report.tokens_used - max(task.tokens, task.tokens_used or 0)
+        batch.memory.limits.correct(task.lane, max(0, over), batch.now)
+        task = replace(task, tokens_used=report.tokens_used)
+    batch.put(task)

@@ -1,0 +1,149 @@
+"""Turning records into what the API shows. Stored JSON passes through without being parsed."""
+
+import base64
+import json
+from typing import Any
+
+import msgspec
+from msgspec import Raw
+
+from synthorg.dispatch.limits import Gate, Load
+from synthorg.engine.state import Memory
+from synthorg.store.dead_letters import WholeLetter
+from synthorg.tasks.record import EventRecord, TaskInput, TaskRecord
+from synthorg.tasks.submission import PRIORITIES
+from synthorg.tasks.views import (
+    DeadLetter,
+    ErrorInfo,
+    Event,
+    Progress,
+    Task,
+    moment,
+    optional_moment,
+)
+
+
+def waiting_on(memory: Memory, task: TaskRecord) -> str | None:
+    """Say what a task is waiting for, as `code: explanation`."""
+    if task.hold == "handler":
+        return f"handler: no worker has announced a handler named {task.name!r}"
+    if task.hold == "dependency":
+        return f"dependency: {task.unmet} of the tasks that it depends on must still complete"
+    if task.hold == "time":
+        when = moment(task.run_at or 0).isoformat(timespec="seconds").replace("+00:00", "Z")
+        return f"{'backoff' if task.status == 'retrying' else 'time'}: not before {when}"
+    if task.status != "queued":
+        return None
+    if not memory.is_writing:
+        # Only the writer knows of workers and limits.
+        return None
+    if task.queue in memory.paused:
+        return f"paused: queue {task.queue} is paused"
+    if task.hold == "concurrency_key":
+        return (
+            f"concurrency_key: {task.concurrency_key!r} is at its limit of {task.concurrency_limit}"
+        )
+    if (pool := memory.fleet.pool(task.lane, task.name)) is None:
+        return f"worker: no live worker runs {task.name!r} on queue {task.queue}, tier {task.tier}"
+
+    def load(gate: Gate) -> Load:
+        ahead = memory.selector.load(gate)
+        if memory.window.get(task.id):
+            return Load(ahead.running)
+        # Room that has only just come free is for the tasks before it, though none is out yet.
+        next_up = min(memory.window.backlog.behind(task), pool.free_slots(memory.leases.counts))
+        return ahead._replace(offered=ahead.offered + next_up)
+
+    gates = [gate for gate in memory.limits.gates(task.lane) if not gate.sheds]
+    block = memory.limits.block(gates, load, task.tokens, memory.clock())
+    return None if block is None else str(block)
+
+
+def task_view(memory: Memory, task: TaskRecord, given: TaskInput, result: str | None) -> Task:
+    return Task(
+        id=task.id,
+        name=task.name,
+        status=task.status,
+        waiting_on=waiting_on(memory, task),
+        args=Raw(given.args),
+        kwargs=Raw(given.kwargs),
+        result=None if result is None else Raw(result),
+        error=msgspec.json.decode(task.error, type=ErrorInfo) if task.error else None,
+        reason=task.reason,
+        progress=msgspec.json.decode(task.progress, type=Progress) if task.progress else None,
+        attempt=task.attempt,
+        max_attempts=task.max_attempts,
+        version=task.version,
+        queue=task.queue,
+        tier=task.tier,
+        priority=PRIORITIES[task.priority],
+        delay=given.delay,
+        run_at=optional_moment(task.run_at),
+        timeout=task.timeout,
+        backoff=task.backoff,
+        idempotency_key=task.idempotency_key,
+        concurrency_key=task.concurrency_key,
+        concurrency_limit=task.concurrency_limit,
+        tenant=task.tenant or None,
+        tokens=task.tokens or None,
+        tokens_used=task.tokens_used,
+        depends_on=json.loads(given.depends_on) if given.depends_on else [],
+        parent_id=task.parent_id,
+        metadata=Raw(given.metadata),
+        worker_id=task.worker_id,
+        created_at=moment(task.created_at),
+        started_at=optional_moment(task.started_at),
+        finished_at=optional_moment(task.finished_at),
+    )
+
+
+def event_view(task_id: str, event: EventRecord) -> Event:
+    return Event(
+        event.id,
+        task_id,
+        moment(event.at),
+        event.type,
+        event.status,
+        event.attempt,
+        event.version,
+        event.worker_id,
+        None if event.detail is None else Raw(event.detail),
+    )
+
+
+def letter_view(whole: WholeLetter) -> DeadLetter:
+    letter, raw = whole.letter, whole.letter.raw or b""
+    view = DeadLetter(
+        id=letter.id,
+        task_id=letter.task_id,
+        name=letter.name,
+        queue=letter.queue,
+        reason=letter.reason,
+        error=msgspec.json.decode(letter.error, type=ErrorInfo),
+        input=raw.decode(errors="backslashreplace"),
+        subject=letter.subject,
+        created_at=moment(letter.created_at),
+    )
+    if whole.task is None or whole.input is None:
+        view.raw_base64 = base64.b64encode(raw).decode()
+        view.truncated = len(raw) < (letter.raw_size or 0)
+    else:
+        view.input = _submission(whole.task, whole.input)
+    return view
+
+
+def _submission(task: TaskRecord, given: TaskInput) -> dict[str, Any]:
+    optional = {
+        "tenant": task.tenant,
+        "idempotency_key": task.idempotency_key,
+        "concurrency_key": task.concurrency_key,
+        "concurrency_limit": task.concurrency_key and task.concurrency_limit,
+        "tokens": task.tokens,
+        "depends_on": given.depends_on and Raw(given.depends_on),
+        "metadata": given.metadata != "{}" and Raw(given.metadata),
+    }
+    return (
+        {"name": task.name, "args": Raw(given.args), "kwargs": Raw(given.kwargs)}
+        | dict(json.loads(task.requested))
+        | {name: value for name, value in optional.items() if value}
+    )

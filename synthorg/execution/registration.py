@@ -1,0 +1,47 @@
+"""What a process that runs an app tells the server of itself."""
+
+import os
+import re
+import socket
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from synthorg.tasks.protocol import Announcement
+
+if TYPE_CHECKING:
+    from synthorg.app.app import App
+
+
+def new_worker_id(host: str, pid: int) -> str:
+    """The id is one subject token. Its random end keeps it unique when a pid is used again."""
+    short = re.sub(r"[^A-Za-z0-9_-]", "_", host.partition(".")[0][:40]).lstrip("-")
+    return f"{short or 'worker'}-{pid}-{os.urandom(3).hex()}"
+
+
+def split_reference(reference: str) -> tuple[str, str]:
+    """Return the module and the attribute. `tasks` and `tasks.py` mean `tasks:app`."""
+    module, _, attribute = reference.partition(":")
+    if module.endswith(".py"):
+        module = ".".join(Path(module.removesuffix(".py")).parts)
+    return module, attribute or "app"
+
+
+def announcement(
+    app: "App",
+    name: str,
+    slots: int,
+    queues: list[str] | None = None,
+    tiers: list[str] | None = None,
+) -> Announcement:
+    """`name` is the app's MODULE:ATTR. With its namespace, it says who owns its schedules."""
+    name = ":".join(split_reference(name))
+    return Announcement(
+        [handler.spec() for handler in app.handlers.values()],
+        slots,
+        socket.gethostname()[:255],
+        os.getpid(),
+        queues,
+        tiers,
+        (f"{app.namespace}/{name}" if app.namespace else name)[:255],
+        app.schedules,
+    )

@@ -1,0 +1,163 @@
+"""Carrying claims, outcomes and progress to the engine: one request at a time, each with all that
+is ready."""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+from msgspec import Raw
+from tenacity import AsyncRetrying, RetryCallState, retry_if_exception, wait_random_exponential
+
+from synthorg.errors import InvalidRequest, NotFound, RequestError, TooLarge
+from synthorg.logs import get_logger
+from synthorg.runtime.wakeup import Alarm
+from synthorg.tasks.protocol import Answer, Refusal, Report, Step, Transition
+from synthorg.tasks.validation import MIB
+
+log = get_logger("synthorg.worker")
+
+_MOST_AT_ONCE = 1000
+_MOST_BYTES = 8 * MIB
+_REPORT_INTERVAL = 0.1
+#: More outcomes than this are worth a request of their own.
+_FEW = 64
+_LINGER_SECONDS = 0.002
+
+
+class Line(Protocol):
+    """The engine as a worker reaches it. Each call is one try."""
+
+    async def transition(
+        self, transitions: Sequence[Transition], reports: Sequence[Report]
+    ) -> list[Answer]: ...
+
+    async def store_step(self, task_id: str, step: Step) -> None: ...
+
+    async def steps(self, task_id: str) -> dict[str, Raw]: ...
+
+    async def dependency_results(self, task_id: str) -> list[Raw]: ...
+
+
+def _can_pass(error: BaseException) -> bool:
+    # A refused token counts: the operator can put it right, and the results are worth keeping.
+    return isinstance(error, RequestError) and error.status not in (404, 409, 413, 422)
+
+
+class Courier:
+    """It is also the `Recorder` of its runs. `on_answer` gets every transition's answer."""
+
+    def __init__(
+        self,
+        line: Line,
+        on_answer: Callable[[Transition, Answer], None],
+        before_request: Callable[[], None],
+        after_request: Callable[[], None],
+        expects_claims: Callable[[], bool],
+    ) -> None:
+        self.loop = asyncio.get_running_loop()
+        self._line = line
+        self._on_answer = on_answer
+        self._before_request = before_request
+        self._after_request = after_request
+        self._expects_claims = expects_claims
+        self._waiting: deque[Transition] = deque()
+        self._reports: dict[str, Report] = {}
+        self._report_at = 0.0
+        self._alarm = Alarm()
+        self._cut_off = False
+
+    def send(self, transition: Transition) -> None:
+        self._waiting.append(transition)
+        self._alarm.ring()
+
+    def report(self, report: Report) -> None:
+        first = report.lease not in self._reports
+        self._reports[report.lease] = report
+        if first:
+            self.loop.call_soon_threadsafe(self._alarm.ring)
+
+    async def store_step(self, task_id: str, step: Step) -> None:
+        await self._persist()(self._line.store_step, task_id, step)
+
+    async def stored(
+        self, task_id: str, *, steps: bool, dependencies: bool
+    ) -> tuple[dict[str, Raw], list[Raw]]:
+        return (
+            await self._persist()(self._line.steps, task_id) if steps else {},
+            await self._persist()(self._line.dependency_results, task_id) if dependencies else [],
+        )
+
+    async def run(self) -> None:
+        """Run until cancelled."""
+        while True:
+            if self._waiting or (self._reports and time.monotonic() >= self._report_at):
+                # Runs that have just been started may be over after one turn of the loop.
+                await asyncio.sleep(0)
+                await self._await_claims()
+                self._before_request()
+                await self._deliver(self._take(), self._take_reports())
+                self._after_request()
+            else:
+                # The timeout also covers a report whose thread saw the one before it still here.
+                left = self._report_at - time.monotonic()
+                await self._alarm.wait(left if left > 0 else float("inf"))
+
+    async def _await_claims(self) -> None:
+        """Let a few outcomes share a request with the claims for the slots that they freed."""
+        if 0 < len(self._waiting) <= _FEW and self._expects_claims():
+            until = time.monotonic() + _LINGER_SECONDS
+            while self._waiting[-1].status != "running" and (left := until - time.monotonic()) > 0:
+                await self._alarm.wait(left)
+
+    def _take(self) -> list[Transition]:
+        taken: list[Transition] = []
+        size = 0
+        while self._waiting and len(taken) < _MOST_AT_ONCE and size < _MOST_BYTES:
+            taken.append(transition := self._waiting.popleft())
+            size += len(transition.result) if transition.error is None else MIB // 8
+        return taken
+
+    def _take_reports(self) -> list[Report]:
+        if not self._reports:
+            return []
+        self._report_at = time.monotonic() + _REPORT_INTERVAL
+        return [self._reports.pop(lease) for lease in list(self._reports)[:_MOST_AT_ONCE]]
+
+    async def _deliver(self, transitions: list[Transition], reports: list[Report]) -> None:
+        try:
+            try:
+                answers = await self._line.transition(transitions, reports)
+            except RequestError as error:
+                if not _can_pass(error):
+                    raise
+                answers = await self._persist()(self._line.transition, transitions, reports)
+        except (TooLarge, InvalidRequest, NotFound) as error:
+            # Something on the way, such as a proxy, refuses the request as a whole.
+            if len(transitions) > 1:
+                half = len(transitions) // 2
+                await self._deliver(transitions[:half], reports)
+                await self._deliver(transitions[half:], [])
+                return
+            refusal = Refusal(error.status, error.code, str(error))
+            answers = [Answer(each.id, "hold", refusal=refusal) for each in transitions]
+        if self._cut_off:
+            self._cut_off = False
+            log.info("the server answers again")
+        for transition, answer in zip(transitions, answers, strict=True):
+            self._on_answer(transition, answer)
+
+    def _persist(self) -> AsyncRetrying:
+        """Repeats are harmless, since every claim, outcome and step carries its lease."""
+        return AsyncRetrying(
+            retry=retry_if_exception(_can_pass),
+            wait=wait_random_exponential(multiplier=0.05, max=1),
+            before_sleep=self._note_outage,
+        )
+
+    def _note_outage(self, state: RetryCallState) -> None:
+        if not self._cut_off and state.outcome is not None:
+            self._cut_off = True
+            cause = str(state.outcome.exception())
+            log.warning("cannot reach the server; results are kept until it is back", cause=cause)

@@ -1,0 +1,1 @@
+"""Python values and signatures, to JSON and back."""

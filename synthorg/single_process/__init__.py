@@ -1,0 +1,1 @@
+"""Where the two sides are joined: a worker inside the engine's own process."""

@@ -1,0 +1,218 @@
+"""The queue without a broker: the engine's own process runs the handlers."""
+
+import asyncio
+import math
+import os
+import socket
+import time
+from collections import deque
+from collections.abc import Awaitable, Callable, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from msgspec import Raw
+from tenacity import AsyncRetrying, retry_if_exception_type, wait_fixed
+
+from synthorg.dispatch.window import Offer
+from synthorg.engine.engine import TaskEngine
+from synthorg.engine.mutations.steps import StoreStep
+from synthorg.engine.mutations.workers import Depart
+from synthorg.errors import Unavailable
+from synthorg.execution.executor import Executor, Isolate, Run
+from synthorg.execution.outcomes import Failed, HandedBack, Outcome
+from synthorg.execution.registration import announcement, new_worker_id
+from synthorg.execution.runner import Host, Runner
+from synthorg.logs import get_logger
+from synthorg.queue.dispatcher import Dispatcher
+from synthorg.runtime.wakeup import Alarm
+from synthorg.tasks import lifecycle
+from synthorg.tasks.names import Lane
+from synthorg.tasks.protocol import Answer, Departure, Heartbeat, Ready, Report, Step, Transition
+from synthorg.tasks.views import ErrorInfo, Page
+
+if TYPE_CHECKING:
+    from synthorg.app.app import App
+
+log = get_logger("synthorg.worker")
+
+T = TypeVar("T")
+
+#: A run that takes longer than this to stop is stuck.
+_PATIENCE = 2.0
+
+
+class _DirectLine:
+    def __init__(self, engine: TaskEngine) -> None:
+        self._engine = engine
+
+    async def transition(
+        self, transitions: Sequence[Transition], reports: Sequence[Report]
+    ) -> list[Answer]:
+        return await self._engine.transition(transitions, reports)
+
+    async def store_step(self, task_id: str, step: Step) -> None:
+        await self._engine.apply(StoreStep(task_id, step))
+
+    async def steps(self, task_id: str) -> dict[str, Raw]:
+        return {step.name: step.result for step in await _all(self._engine.reads.steps, task_id)}
+
+    async def dependency_results(self, task_id: str) -> list[Raw]:
+        results = await _all(self._engine.reads.dependency_results, task_id)
+        return [result or Raw(b"null") for result in results]
+
+
+async def _all(read: Callable[[str, int | None], Awaitable[Page[T]]], task_id: str) -> list[T]:
+    items = (page := await read(task_id, None)).items
+    while page.next_cursor is not None:
+        items += (page := await read(task_id, int(page.next_cursor))).items
+    return items
+
+
+class LocalQueue(Host):
+    """The dispatcher's queue and its one worker. `run` does everything; a test that steps
+    through time calls `announce` and `dispatcher.dispatch`, and runs only `runner`."""
+
+    trouble: str | None = None
+
+    def __init__(
+        self, engine: TaskEngine, app: "App", name: str, slots: int, isolate: Isolate | None = None
+    ) -> None:
+        self._engine = engine
+        self._announcement = announcement(app, name, slots)
+        self._messages: deque[Ready] = deque()
+        self._leases: dict[str, str] = {}
+        self._accepting = True
+        self._alarm = Alarm()
+        self._stops = Alarm()
+        #: The tasks whose given-up runs still go on, each with any message that waits for that.
+        self._abandoned: dict[str, Ready | None] = {}
+        self.worker_id = new_worker_id(socket.gethostname(), os.getpid())
+        self.executor = Executor(app, isolate)
+        self.dispatcher = Dispatcher(engine, self)
+        self.runner = Runner(
+            self.worker_id,
+            slots,
+            self.executor,
+            _DirectLine(engine),
+            self,
+            log_completions=engine.memory.settings.log.completions,
+        )
+        engine.register_observer(lambda _commit: self.beat())
+
+    def can_hear(self) -> bool:
+        # Its runs end with the engine's process, so their leases are renewed as they are checked.
+        self.beat()
+        return True
+
+    async def announce(self) -> None:
+        await self._engine.announce(self.worker_id, self._announcement)
+
+    async def end_former_leases(self) -> None:
+        """Call this at the start, where no other process can be running this store's tasks."""
+        ended = Departure(crashed=True, detail="ended with the server")
+        for worker_id in list(self._engine.memory.leases.counts.workers):
+            await self._engine.apply(Depart(worker_id or "", ended))
+
+    async def run(self) -> None:
+        """Run until cancelled, after `announce`."""
+        async with asyncio.TaskGroup() as group:
+            group.create_task(self.runner.run())
+            group.create_task(self._watch_stops())
+            retrying = AsyncRetrying(retry=retry_if_exception_type(Unavailable), wait=wait_fixed(1))
+            await retrying(self.dispatcher.run)
+
+    async def finish(self, grace: float) -> None:
+        """Start no more runs, and hand back those that are not over after `grace` seconds."""
+        self._accepting = False
+        self.beat()
+        await self._wait_idle(grace)
+        self.runner.stop_all()
+        await self._wait_idle(1)
+        await self._engine.apply(Depart(self.worker_id, Departure()))
+
+    def beat(self) -> None:
+        listed = [(task_id, lease) for lease, task_id in self._leases.items()]
+        asked_at = time.monotonic()
+        standing = self._engine.heartbeat(self.worker_id, Heartbeat(listed, self._accepting))
+        self.runner.hear(standing.cancelled, standing.revoked, asked_at)
+
+    async def open_lane(self, lane: Lane) -> None:
+        """All lanes share the one line of messages."""
+
+    async def call_roll(self) -> None:
+        """Its one worker takes from every lane."""
+
+    async def publish(self, offers: Sequence[Offer]) -> None:
+        self._messages.extend(Ready(each.entry.id, each.generation) for each in offers)
+        self.changed()
+
+    def changed(self) -> None:
+        while self._messages and self._accepting and self.runner.free:
+            ready = self._messages.popleft()
+            if ready.task_id in self._abandoned:
+                self._abandoned[ready.task_id] = ready
+            else:
+                self.runner.offer(ready, ready)
+        if self.runner.stopping:
+            self._stops.ring()
+        self._alarm.ring()
+
+    def settle(self, message: Any, answer: Answer) -> None:
+        if answer.message == "nak":
+            # Disowned, so that the dispatcher sends another when the engine's clock says so.
+            self._engine.memory.window.message_gone(message.task_id, message.generation)
+            self._engine.stir()
+
+    def holding(self, named: list[tuple[str, str]], ended: list[str]) -> None:
+        self._leases.update((lease, task_id) for task_id, lease in named)
+        for lease in ended:
+            del self._leases[lease]
+
+    async def _watch_stops(self) -> None:
+        """Give up the runs that will not stop, since there is no process to replace."""
+        while True:
+            wait = math.inf
+            for lease, told_at in list(self.runner.stopping.items()):
+                run = self.runner.holdings[lease].run
+                if run is None or run.stop_reason == "shutdown":
+                    continue
+                if (left := told_at + self._time_to_stop(run) - time.monotonic()) > 0:
+                    wait = min(wait, left)
+                else:
+                    self._abandon(run)
+            await self._stops.wait(wait)
+
+    def _time_to_stop(self, run: Run) -> float:
+        """The whole grace time where the lease holds back a retry, or a task under a limit."""
+        memory, given = self._engine.memory, run.given
+        task = memory.leases.tasks.get(run.id)
+        matters = task is not None and (
+            task.concurrency_key is not None
+            or (run.stop_reason == "timeout" and lifecycle.has_attempts_left(task))
+            or bool(memory.limits.gates((given.queue, given.tier)))
+        )
+        grace = memory.settings.worker.grace_seconds
+        return max(1.0, grace if matters else min(grace, _PATIENCE))
+
+    def _abandon(self, run: Run) -> None:
+        advice = 'only a handler with isolation="process" can be killed'
+        log.warning(f"{run.given.name} will not stop and is left behind; {advice}", task_id=run.id)
+        outcome: Outcome = HandedBack()
+        if run.stop_reason == "timeout":
+            message = (
+                f"the run passed its timeout of {run.given.timeout or 0:g} s and would not stop, "
+                f"so a retry would overlap it; {advice}"
+            )
+            outcome = Failed(ErrorInfo("TimeoutError", message), "timeout", permanent=True)
+        self._abandoned[run.id] = None
+        if (task := self.runner.abandon(run, outcome)) is not None:
+            task.add_done_callback(lambda _task: self._on_abandoned_ended(run.id))
+
+    def _on_abandoned_ended(self, task_id: str) -> None:
+        if (ready := self._abandoned.pop(task_id, None)) is not None:
+            self._messages.append(ready)
+            self.changed()
+
+    async def _wait_idle(self, seconds: float) -> None:
+        deadline = time.monotonic() + seconds
+        while self.runner.holdings and (left := deadline - time.monotonic()) > 0:
+            await self._alarm.wait(left)

@@ -1,0 +1,135 @@
+"""Dead letters, and the log of their replays."""
+
+from typing import NamedTuple
+
+from synthorg.store.database import Sql, where
+from synthorg.store.tasks import INPUT_COLUMNS, TASK_COLUMNS
+from synthorg.tasks.record import LetterRecord, TaskInput, TaskRecord
+
+_COLUMNS = ", ".join(f"d.{name}" for name in LetterRecord.__struct_fields__)
+_WIDTH = len(LetterRecord.__struct_fields__)
+_TASK_END = _WIDTH + len(TaskRecord.__struct_fields__)
+
+
+class LetterFilter(NamedTuple):
+    reason: str | None = None
+    name: str | None = None
+    queue: str | None = None
+    task_id: str | None = None
+    created_before: float | None = None
+
+
+class WholeLetter(NamedTuple):
+    letter: LetterRecord
+    task: TaskRecord | None
+    input: TaskInput | None
+
+
+class ReplayRecord(NamedTuple):
+    seq: int
+    dead_letter_id: str
+    task_id: str
+    name: str
+    reason: str
+    actor: str
+    created_at: float
+
+
+def _where(wanted: LetterFilter) -> tuple[str, list[object]]:
+    tests = ("reason = ?", "name = ?", "queue = ?", "task_id = ?", "created_at < ?")
+    return where(dict(zip(tests, wanted, strict=True)))
+
+
+def find(sql: Sql, ids: list[str]) -> list[int]:
+    """Return the letters that have one of these ids, or whose task has."""
+    own = sql.column("SELECT seq AS found FROM dead_letters WHERE id IN ??", ids)
+    of_tasks = sql.column("SELECT seq AS found FROM dead_letters WHERE task_id IN ??", ids)
+    return sorted({*own, *of_tasks})
+
+
+def matching(
+    sql: Sql, wanted: LetterFilter, after: int, before: int, limit: int, *, newest: bool
+) -> list[int]:
+    condition, values = _where(wanted)
+    found = sql.column(
+        f"SELECT seq AS found FROM dead_letters WHERE {condition} AND seq > ? AND seq < ?"
+        f" ORDER BY seq {'DESC' if newest else 'ASC'} LIMIT ?",
+        *values,
+        after,
+        before,
+        limit,
+    )
+    return sorted(found, reverse=newest)
+
+
+def causes(sql: Sql, wanted: LetterFilter) -> list[tuple[str, str | None, int]]:
+    condition, values = _where(wanted)
+    return list(
+        sql.rows(
+            f"SELECT reason, name, COUNT(*) FROM dead_letters WHERE {condition}"
+            " GROUP BY reason, name ORDER BY COUNT(*) DESC, reason",
+            *values,
+        )
+    )
+
+
+def by_seq(sql: Sql, seqs: list[int]) -> list[LetterRecord]:
+    rows = sql.rows(f"SELECT {_COLUMNS} FROM dead_letters d WHERE seq IN ?? ORDER BY seq", seqs)
+    return [LetterRecord(*row) for row in rows]
+
+
+def whole(sql: Sql, seqs: list[int]) -> list[WholeLetter]:
+    """Return these letters, newest first, or as many of them as make a page."""
+    rows = sql.page(
+        f"SELECT {_COLUMNS}, {TASK_COLUMNS}, {INPUT_COLUMNS} FROM dead_letters d"
+        " LEFT JOIN tasks t ON t.seq = d.task_seq LEFT JOIN task_inputs i ON i.seq = d.task_seq"
+        " WHERE d.seq IN ?? ORDER BY d.seq DESC",
+        seqs,
+    )
+    return [
+        WholeLetter(LetterRecord(*row[:_WIDTH]), None, None)
+        if row[_WIDTH] is None
+        else WholeLetter(
+            LetterRecord(*row[:_WIDTH]),
+            TaskRecord(*row[_WIDTH:_TASK_END]),
+            TaskInput(*row[_TASK_END:]),
+        )
+        for row in rows
+    ]
+
+
+def delete(sql: Sql, seqs: list[int]) -> int:
+    return sql.execute("DELETE FROM dead_letters WHERE seq IN ??", seqs)
+
+
+def prune(sql: Sql, cutoff: float, limit: int) -> int:
+    """Delete old replay records, and old letters that have no task to be deleted with."""
+    deleted = 0
+    for table, only in (("dead_letters", "task_seq IS NULL"), ("replays", "1 = 1")):
+        old = sql.column(
+            f"SELECT seq AS found FROM {table} WHERE {only} AND created_at < ?"
+            " ORDER BY created_at LIMIT ?",
+            cutoff,
+            limit,
+        )
+        if old:
+            deleted += sql.execute(f"DELETE FROM {table} WHERE seq IN ??", old)
+    return deleted
+
+
+def log_replay(sql: Sql, replay: ReplayRecord) -> None:
+    sql.insert("replays", ReplayRecord._fields, [replay])
+
+
+def replays(sql: Sql, before: int, limit: int) -> list[ReplayRecord]:
+    rows = sql.rows(
+        f"SELECT {', '.join(ReplayRecord._fields)} FROM replays WHERE seq < ?"
+        " ORDER BY seq DESC LIMIT ?",
+        before,
+        limit,
+    )
+    return [ReplayRecord(*row) for row in rows]
+
+
+def letters_by_reason(sql: Sql) -> dict[str, int]:
+    return dict(sql.rows("SELECT reason, COUNT(*) FROM dead_letters GROUP BY reason"))

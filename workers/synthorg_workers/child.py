@@ -1,0 +1,198 @@
+"""One worker process as its supervisor sees it: its leases, its deadlines, and its end."""
+
+import asyncio
+import math
+import signal
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import psutil
+
+from synthorg.logs import get_logger
+from synthorg.runtime import pipes
+from synthorg.runtime.processes import describe_exit
+from synthorg.runtime.wakeup import Alarm
+from synthorg.tasks.protocol import Departure, Heartbeat, Standing, Transition
+from synthorg_workers import ipc
+from synthorg_workers.ipc import FromWorker, Orders
+
+log = get_logger("synthorg.supervisor")
+
+#: A process that has not been heard for this long has a blocked loop, and cannot claim.
+_BLOCKED_AFTER = 3 * ipc.PULSE_SECONDS
+#: What a process has beyond the grace time to stop its runs itself, and then for its hooks.
+_MARGIN = 2.5
+_CLOSING_SECONDS = 15.0
+
+
+@dataclass(frozen=True)
+class Bounds:
+    max_memory: int | None
+    unresponsive_seconds: float
+
+
+class Ward:
+    """Times here count only while the supervisor runs, so that a machine which was frozen or
+    asleep kills nothing when it wakes.
+
+    `on_retiring` is called when it stops claiming for good, and whenever its leases change after.
+    """
+
+    def __init__(self, orders: Orders, bounds: Bounds, on_retiring: Callable[[], None]) -> None:
+        self._on_retiring = on_retiring
+        self._orders = orders
+        self._bounds = bounds
+        self._process, self._pipe = pipes.spawn("synthorg_workers.process", FromWorker)
+        self.pid = self._process.pid
+        #: Gives the process's greeting, or None if it ended without one.
+        self.hello: asyncio.Future[ipc.Hello | None] = asyncio.get_running_loop().create_future()
+        self.fatal: ipc.Fatal | None = None
+        #: Rings when the server should hear of a change at once.
+        self.news = Alarm()
+        #: Whether the server knew it at the last heartbeat.
+        self.known = False
+        self.has_worked = False
+        self.is_retiring = False
+        self._taken = 0
+        self._waiting: set[str] = set()
+        self._last_words: list[Transition] = []
+        self._leases: dict[str, str] = {}
+        self._timeouts: dict[str, float] = {}
+        self._cancelled: dict[str, float] = {}
+        self._now = self._heard_at = 0.0
+        self._kill_at = math.inf
+        self._willing = True
+        self._accepting = True
+        self._over_memory = False
+        self._departure: Departure | None = None
+        self._pipe.listen(self._on_frame)
+        self._pipe.send(orders)
+
+    @property
+    def held(self) -> int:
+        return len(self._leases)
+
+    def memory(self) -> int:
+        try:
+            return int(psutil.Process(self.pid).memory_info().rss)
+        except psutil.Error:
+            return 0
+
+    def last_words(self, worker_id: str) -> list[Transition]:
+        """The outcomes that its departure would get wrong, such as of retries that never began."""
+        unbegun = self._waiting & self._leases.keys()
+        back = [Transition("queued", worker_id, lease, self._leases[lease]) for lease in unbegun]
+        return back + self._last_words
+
+    def keep_free(self, slots: int) -> None:
+        """Have it leave so many slots to the processes that it replaces."""
+        if slots != self._taken:
+            self._taken = slots
+            self._pipe.send(ipc.Taken(slots))
+
+    def heartbeat(self) -> Heartbeat:
+        return Heartbeat([(task, lease) for lease, task in self._leases.items()], self._accepting)
+
+    def pass_on(self, standing: Standing, asked_at: float) -> None:
+        self.known = standing.known
+        for lease in standing.cancelled:
+            if lease in self._leases:
+                self._cancelled.setdefault(lease, self._now)
+        self._pipe.send(ipc.Heard(standing, asked_at))
+
+    def drain(self) -> None:
+        """Have it exit within the grace time."""
+        self._kill_at = min(self._kill_at, self._now + self._orders.grace + _MARGIN)
+        if not self.hello.done():
+            # It holds no lease yet, and may be deep in a slow import or hook.
+            self.kill()
+        self._pipe.send(ipc.Drain(in_grace=True, why=""))
+
+    def kill(self, departure: Departure | None = None) -> None:
+        """By default its runs are handed back, but for those that are past their timeout."""
+        overdue = [lease for lease, at in self._timeouts.items() if at <= self._now]
+        self._departure = self._departure or departure or Departure(timed_out=overdue)
+        self._process.kill()
+
+    async def wait(self) -> Departure:
+        """Wait until it and its children have gone, and say what the server must be told."""
+        code = await self._process.wait()
+        self._pipe.close()
+        if not self.hello.done():
+            self.hello.set_result(None)
+        if self._departure is not None:
+            return self._departure
+        hint = " (out of memory?)" if code == -signal.SIGKILL else ""
+        return Departure(crashed=True, detail=describe_exit(code) + hint)
+
+    def tick(self, seconds: float) -> None:
+        self._now += seconds
+        if not self.hello.done():
+            return
+        silent_for = self._now - self._heard_at
+        self._set_accepting(silent_for)
+        if self._now >= self._kill_at:
+            self.kill()
+        elif silent_for >= self._bounds.unresponsive_seconds:
+            detail = f"was unresponsive for {self._bounds.unresponsive_seconds:g} s and was killed"
+            self.kill(Departure(crashed=True, detail=detail))
+        elif silent_for >= ipc.PULSE_SECONDS * 1.5 and self._blocks_a_stop():
+            log.warning("a run that must stop blocks its process, which is killed", pid=self.pid)
+            self.kill()
+        elif self._bounds.max_memory and self.has_worked and not self._over_memory:
+            self._check_memory(self._bounds.max_memory)
+
+    def _blocks_a_stop(self) -> bool:
+        """A process that is not blocked stops its runs itself."""
+        if any(self._now - at >= self._orders.grace for at in self._timeouts.values()):
+            return True
+        must_stop = {lease for lease, at in self._timeouts.items() if at <= self._now}
+        must_stop.update(self._cancelled)
+        return bool(must_stop) and must_stop >= self._leases.keys()
+
+    def _check_memory(self, most: int) -> None:
+        if (used := self.memory()) > most:
+            self._over_memory = True
+            why = f"it uses {used >> 20} MiB, over --max-memory"
+            self._pipe.send(ipc.Drain(in_grace=False, why=why))
+
+    def _set_accepting(self, silent_for: float) -> None:
+        accepting = self._willing and silent_for < _BLOCKED_AFTER
+        if accepting != self._accepting:
+            self._accepting = accepting
+            self.news.ring()
+
+    def _on_frame(self, frame: FromWorker) -> None:
+        if isinstance(frame, ipc.Deadline):
+            # This can come from a thread, so it does not show that the loop is turning.
+            if frame.seconds is None:
+                self._timeouts.pop(frame.lease, None)
+            else:
+                self._timeouts[frame.lease] = self._now + frame.seconds
+            return
+        self._heard_at = self._now
+        if isinstance(frame, ipc.Holding):
+            self.has_worked = True
+            self._leases.update((lease, task_id) for task_id, lease in frame.named)
+            for lease in frame.ended:
+                self._leases.pop(lease, None)
+                self._timeouts.pop(lease, None)
+                self._cancelled.pop(lease, None)
+        elif isinstance(frame, ipc.Waiting):
+            (self._waiting.add if frame.waiting else self._waiting.discard)(frame.lease)
+        elif isinstance(frame, ipc.Retiring):
+            self._willing, self.is_retiring = False, True
+        elif isinstance(frame, ipc.Pulse):
+            self._willing = frame.accepting
+        elif isinstance(frame, ipc.Hello):
+            self.hello.set_result(frame)
+        elif isinstance(frame, ipc.Fatal):
+            self.fatal = frame
+        else:
+            self._willing, self.is_retiring = False, True
+            self._last_words = frame.last_words
+            self._departure = self._departure or Departure(timed_out=frame.timed_out)
+            self._kill_at = self._now + _CLOSING_SECONDS
+        self._set_accepting(0)
+        if self.is_retiring:
+            self._on_retiring()

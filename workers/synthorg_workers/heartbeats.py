@@ -1,0 +1,154 @@
+"""What the supervisor tells the server: announcements, heartbeats and departures."""
+
+import asyncio
+import contextlib
+import time
+
+import msgspec
+from nats.aio.msg import Msg
+from tenacity import AsyncRetrying, RetryCallState, retry_if_exception, wait_exponential
+
+from synthorg.broker.connection import BROKER_ERRORS
+from synthorg.errors import (
+    ConfigError,
+    Forbidden,
+    InvalidRequest,
+    RequestError,
+    Unauthorized,
+    Unavailable,
+)
+from synthorg.logs import get_logger
+from synthorg.tasks.protocol import Connection, Departure, Heartbeat, Standing, Transition
+from synthorg_workers.child import Ward
+from synthorg_workers.ipc import Hello
+from synthorg_workers.server_client import Server
+
+log = get_logger("synthorg.supervisor")
+
+_WAIT = wait_exponential(multiplier=0.05, max=0.5)
+
+
+def _is_away(error: BaseException) -> bool:
+    return isinstance(error, Unavailable) and error.code != "untrusted_certificate"
+
+
+class Voucher:
+    def __init__(self, server: Server) -> None:
+        self.server = server
+        self._wards: set[Ward] = set()
+        self._joining = asyncio.Lock()
+        self._joined = False
+        self._ever_announced = False
+        self._cut_off = False
+        self._lease = 30.0
+        self._interval = 1.0
+
+    async def vouch(self, ward: Ward, hello: Hello) -> None:
+        """Keep a process known to the server, until cancelled."""
+        await self._join()
+        self._wards.add(ward)
+        try:
+            while True:
+                asked_at, pause = time.monotonic(), self._interval
+                try:
+                    standing = await self._beat(ward, hello)
+                except RequestError as error:
+                    self._note_outage(error)
+                    ward.known, pause = False, min(pause, 0.25)
+                else:
+                    self._lease, self._interval = standing.lease_seconds, standing.heartbeat_seconds
+                    self._cut_off, pause = False, self._interval
+                    ward.pass_on(standing, asked_at)
+                await ward.news.wait(asked_at + pause - time.monotonic())
+        finally:
+            self._wards.discard(ward)
+
+    async def report(
+        self, worker_id: str, departure: Departure, last_words: list[Transition]
+    ) -> None:
+        """Say that a process has ended, however long it takes the server to listen."""
+        if not self._joined:
+            return
+        retrying = AsyncRetrying(retry=retry_if_exception(_is_away), wait=_WAIT)
+        if last_words:
+            with contextlib.suppress(RequestError):
+                await retrying(self.server.transition, last_words, [])
+        path = f"/workers/{worker_id}/departure"
+        with contextlib.suppress(RequestError):
+            await retrying(self.server.call, "POST", path, departure, type(None), 5)
+
+    async def _join(self) -> None:
+        """Wait for the server, which may not have been started yet."""
+        async with self._joining:
+            if self._joined:
+                return
+            server = self.server
+            try:
+                connection: Connection = await AsyncRetrying(
+                    retry=retry_if_exception(_is_away),
+                    wait=_WAIT,
+                    before_sleep=self._note_waiting,
+                )(server.locate_broker)
+            except (Unauthorized, Forbidden) as error:
+                raise ConfigError(
+                    f"the server at {server.url} refused this worker: {error}"
+                ) from None
+            except Unavailable as error:
+                raise ConfigError(str(error)) from None
+            except RequestError as error:
+                raise ConfigError(f"{server.url} is not a SynthOrg server: {error}") from None
+            if not connection.queue_enabled:
+                has_broker = connection.nats_url is not None
+                raise no_use_for_workers(f"the server at {server.url}", has_broker=has_broker)
+            await server.broker.subscribe(server.subjects.roll_call, self._on_roll_call)
+            server.broker.on_change(lambda _connected: self._beat_all())
+            server.broker.start()
+            self._joined = True
+
+    async def _beat(self, ward: Ward, hello: Hello) -> Standing:
+        standing = await self._send(hello.worker_id, ward.heartbeat())
+        if standing.known:
+            return standing
+        try:
+            path = f"/workers/{hello.worker_id}"
+            await self.server.call("PUT", path, hello.announcement, Standing, self._patience)
+        except InvalidRequest as error:
+            if self._ever_announced:
+                raise
+            raise ConfigError(f"the server refused this worker: {error}") from None
+        self._ever_announced = True
+        return await self._send(hello.worker_id, ward.heartbeat())
+
+    async def _send(self, worker_id: str, beat: Heartbeat) -> Standing:
+        server = self.server
+        with contextlib.suppress(*BROKER_ERRORS, ValueError):
+            subject, body = server.subjects.heartbeat(worker_id), msgspec.json.encode(beat)
+            reply = await server.broker.client.request(subject, body, min(1.0, self._lease / 6))
+            return msgspec.json.decode(reply.data, type=Standing)
+        path = f"/workers/{worker_id}/heartbeat"
+        return await server.call("POST", path, beat, Standing, self._patience)
+
+    @property
+    def _patience(self) -> float:
+        return min(5.0, max(0.5, self._lease / 3))
+
+    async def _on_roll_call(self, _message: Msg) -> None:
+        self._beat_all()
+
+    def _beat_all(self) -> None:
+        for ward in self._wards:
+            ward.news.ring()
+
+    def _note_waiting(self, state: RetryCallState) -> None:
+        if state.attempt_number == 1 and state.outcome is not None:
+            log.info("waiting for the server", cause=str(state.outcome.exception()))
+
+    def _note_outage(self, error: RequestError) -> None:
+        if not self._cut_off:
+            self._cut_off = True
+            log.warning("heartbeats do not reach the server; retrying", cause=str(error))
+
+
+def no_use_for_workers(server: str, *, has_broker: bool) -> ConfigError:
+    setting = "queue.enabled: true" if has_broker else "communication.message_bus.backend: nats"
+    return ConfigError(f"{server} runs the handlers itself; to use workers, set {setting}")

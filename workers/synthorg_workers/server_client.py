@@ -1,0 +1,106 @@
+"""The server as workers reach it: the API, and the broker that the API names."""
+
+from collections.abc import Sequence
+from typing import TypeVar
+
+import msgspec
+from msgspec import Raw
+
+from synthorg.broker.connection import BrokerConnection
+from synthorg.broker.discovery import broker_settings
+from synthorg.broker.subjects import Subjects
+from synthorg.client import AsyncClient
+from synthorg.config import NatsSettings, Settings
+from synthorg.errors import RequestError, Unavailable
+from synthorg.tasks.protocol import (
+    Answer,
+    Answers,
+    Connection,
+    Report,
+    Step,
+    Transition,
+    Transitions,
+)
+from synthorg.tasks.views import Page
+
+T = TypeVar("T")
+
+_MOST_PATIENCE = 120.0
+
+_encode = msgspec.json.Encoder().encode
+
+
+class Server:
+    """It is also the runner's `Line`. Each call is one try."""
+
+    def __init__(self, settings: Settings, name: str) -> None:
+        self._settings = settings
+        token = settings.token.get_secret_value() if settings.token else None
+        self._api = AsyncClient(api_url=settings.api_url, token=token, ca_file=settings.ca_file)
+        self._located: NatsSettings | None = None
+        self.url = settings.api_url
+        self.broker = BrokerConnection(self._locate, name=name)
+        self.subjects = Subjects(settings.nats.stream_name_prefix)
+        # A frozen server must not hold a request for long, least of all if there is another.
+        self._patience = self._least_patience = 5.0 if "," in settings.api_url else 30.0
+
+    async def call(
+        self, method: str, path: str, body: object, shape: type[T], timeout: float | None = None
+    ) -> T:
+        data, seconds = None if body is None else _encode(body), timeout or self._patience
+        try:
+            answer = await self._api.request(
+                method, path, data, shape=shape, timeout=seconds, retry=False
+            )
+        except Unavailable as error:
+            if error.code == "no_answer":
+                # It may only be slow, and the same patience would then never be enough.
+                self._patience = min(2 * self._patience, _MOST_PATIENCE)
+            raise
+        self._patience = self._least_patience
+        return answer
+
+    async def locate_broker(self) -> Connection:
+        """Ask where the broker is. It can move when the server restarts."""
+        connection = await self.call("GET", "/connection", None, Connection, timeout=5)
+        if connection.queue_enabled:
+            self._located = broker_settings(connection, self._settings)
+            self.subjects = Subjects(connection.stream_name_prefix)
+        return connection
+
+    async def close(self) -> None:
+        await self.broker.stop()
+        await self._api.aclose()
+
+    async def transition(
+        self, transitions: Sequence[Transition], reports: Sequence[Report]
+    ) -> list[Answer]:
+        body = Transitions(list(transitions), list(reports))
+        return (await self.call("PATCH", "/tasks", body, Answers)).answers
+
+    async def store_step(self, task_id: str, step: Step) -> None:
+        await self.call("POST", f"/tasks/{task_id}/steps", step, type(None))
+
+    async def steps(self, task_id: str) -> dict[str, Raw]:
+        steps = await self._all(f"/tasks/{task_id}/steps", Page[Step])
+        return {step.name: step.result for step in steps}
+
+    async def dependency_results(self, task_id: str) -> list[Raw]:
+        return await self._all(f"/tasks/{task_id}/dependency-results", Page[Raw])
+
+    async def _all(self, path: str, shape: type[Page[T]]) -> list[T]:
+        items = (page := await self.call("GET", path, None, shape)).items
+        while page.next_cursor is not None:
+            page = await self.call("GET", f"{path}?cursor={page.next_cursor}", None, shape)
+            items += page.items
+        return items
+
+    async def _locate(self) -> NatsSettings:
+        try:
+            await self.locate_broker()
+        except RequestError:
+            if self._located is None:
+                raise
+        if self._located is None:
+            raise Unavailable("the server's queue is not enabled")
+        return self._located
