@@ -41,7 +41,7 @@ def _names_this_machine(host: bytes) -> bool:
         return False
 
 
-class Access:
+class AccessControl:
     def __init__(self, auth: AuthSettings) -> None:
         self._callers = [
             (each.digest, Caller(each.role, each.name or f"{each.role}:{each.digest.hex()[:8]}"))
@@ -60,7 +60,7 @@ class Access:
         self._callers.append((hashlib.sha256(token.encode()).digest(), Caller("worker", "server")))
         return token
 
-    def admit(self, scope: Scope, role: Role | None) -> Caller | None:
+    def authorize(self, scope: Scope, role: Role | None) -> Caller | None:
         """Return the caller, who has at least `role`. A route without a role needs no token."""
         headers: dict[bytes, bytes] = dict(scope["headers"])
         if not self._callers:

@@ -26,7 +26,7 @@ from synthorg_api.routes import (
 )
 from synthorg_api.services import Services
 
-__all__ = ["create_app", "end_streams", "route_parts"]
+__all__ = ["create_app", "end_streams", "route_services"]
 
 # Routes are tried in order, so the busiest come first.
 _ROUTES = (
@@ -55,7 +55,7 @@ def create_app(services: Services) -> FastAPI:
 
 
 @contextlib.asynccontextmanager
-async def route_parts(services: Services) -> AsyncIterator[None]:
+async def route_services(services: Services) -> AsyncIterator[None]:
     """Run what the routes need beside the engine."""
     async with monitor(services), agents.serve_agents(services):
         yield

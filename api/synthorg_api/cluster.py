@@ -3,11 +3,11 @@
 from starlette.types import ASGIApp
 
 from synthorg.broker.embedded import join_address, reachable
-from synthorg.engine.leader_election import Leadership
+from synthorg.engine.leader_election import LeaderElection
 from synthorg.logs import get_logger
 from synthorg.store.postgres.database import PostgresDatabase
 from synthorg_api.forwarding import Forwarder
-from synthorg_api.leader_services import Duties
+from synthorg_api.leader_services import LeaderServices
 from synthorg_api.services import Services
 
 log = get_logger(__name__)
@@ -20,20 +20,20 @@ class Cluster:
         engine, server = services.engine, services.settings.server
         assert isinstance(engine.database, PostgresDatabase)
         self._services = services
-        self._leadership = Leadership(engine, engine.database, server.writer_lease_seconds)
-        self.app = Forwarder(app, engine.memory, self._leadership)
-        services.leadership = self._leadership
+        self._election = LeaderElection(engine, engine.database, server.writer_lease_seconds)
+        self.app = Forwarder(app, engine.state, self._election)
+        services.election = self._election
 
-    async def run(self, port: int, duties: Duties) -> None:
+    async def run(self, port: int, leader_services: LeaderServices) -> None:
         """Lead or follow until cancelled."""
-        await self._leadership.run(await self._address(port), duties.run)
+        await self._election.run(await self._address(port), leader_services.run)
 
     async def close(self) -> None:
-        await self._leadership.resign()
+        await self._election.resign()
         await self.app.close()
 
     def check_broker(self) -> None:
-        if self._services.embedded and self._leadership.writer_address:
+        if self._services.embedded and self._election.writer_address:
             log.warning(
                 "this server runs a broker of its own, and the writer another; "
                 "give all servers the same --nats-url"
@@ -47,5 +47,5 @@ class Cluster:
         host = reachable(server.host)
         if host != server.host:
             # It listens on every address, and the others are likely on the database's network.
-            host = await self._leadership.lease.own_host() or host
+            host = await self._election.lease.own_host() or host
         return f"{'https' if server.tls.cert_file else 'http'}://{join_address(host, port)}"

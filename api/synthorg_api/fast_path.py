@@ -15,7 +15,7 @@ from synthorg_api.routes.base import API, GuardedRoute
 _BUSIEST = {("POST", f"{API}/tasks"), ("POST", f"{API}/tasks/batch"), ("PATCH", f"{API}/tasks")}
 
 
-class Shortcut:
+class FastPath:
     def __init__(self, app: FastAPI) -> None:
         self._app = app
         self._handlers = {

@@ -12,13 +12,13 @@ import httpx
 from starlette.requests import ClientDisconnect, Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from synthorg.engine.state import Memory
+from synthorg.engine.state import EngineState
 from synthorg.errors import ConfigError
 from synthorg.runtime.wakeup import cancel_and_wait
 from synthorg_api.problems import problem
 
 if TYPE_CHECKING:
-    from synthorg.engine.leader_election import Leadership
+    from synthorg.engine.leader_election import LeaderElection
 
 _FROM_THE_DATABASE = re.compile(
     r"GET /(healthz|readyz|openapi\.json|static/.*)?"
@@ -27,7 +27,7 @@ _FROM_THE_DATABASE = re.compile(
 )
 _SHOWS_TASKS = re.compile(r"GET /api/v1/tasks(/[^/]+)?")
 _UNEXPLAINED = b'"status":"queued","waiting_on":null'
-_EXPLANATION_PATIENCE = 0.5
+_EXPLANATION_TIMEOUT = 0.5
 
 _FORWARDED = b"x-synthorg-forwarded"
 _OF_ONE_HOP = frozenset({b"connection", b"keep-alive", b"transfer-encoding", b"expect", b"date"})
@@ -58,12 +58,12 @@ class _Exchange:
 class Forwarder:
     """ASGI middleware. The writer sees the caller's own headers, and checks them itself."""
 
-    def __init__(self, app: ASGIApp, memory: Memory, leadership: "Leadership") -> None:
+    def __init__(self, app: ASGIApp, state: EngineState, election: "LeaderElection") -> None:
         self._app = app
-        self._memory = memory
-        self._leadership = leadership
+        self._state = state
+        self._election = election
         trust = ssl.create_default_context()
-        if ca_file := memory.settings.ca_file:
+        if ca_file := state.settings.ca_file:
             try:
                 trust.load_verify_locations(ca_file)
             except OSError as error:
@@ -75,7 +75,7 @@ class Forwarder:
         await self._transport.aclose()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if self._memory.is_writing or scope["type"] != "http":
+        if self._state.is_writing or scope["type"] != "http":
             await self._app(scope, receive, send)
         elif _SHOWS_TASKS.fullmatch(line := f"{scope['method']} {scope['path']}"):
             await self._show_tasks(scope, receive, send)
@@ -97,7 +97,7 @@ class Forwarder:
                 theirs: list[Message] = []
                 exchange = _Exchange({**scope, "query_string": query}, receive, _keeping(theirs))
                 with contextlib.suppress(httpx.TransportError, TimeoutError, ClientDisconnect):
-                    async with asyncio.timeout(_EXPLANATION_PATIENCE):
+                    async with asyncio.timeout(_EXPLANATION_TIMEOUT):
                         await self._relay(exchange, address)
                     own = theirs if theirs[0]["status"] == 200 else own
         finally:
@@ -106,11 +106,11 @@ class Forwarder:
 
     async def _pass_on(self, exchange: _Exchange) -> None:
         """A request that finds no writer waits out a takeover."""
-        loop, leadership = asyncio.get_running_loop(), self._leadership
-        deadline = loop.time() + 1.5 * leadership.lease.seconds
+        loop, election = asyncio.get_running_loop(), self._election
+        deadline = loop.time() + 1.5 * election.lease.seconds
         cause = "no server is the writer just now"
         while exchange.is_untouched and loop.time() < deadline:
-            if self._memory.is_writing:
+            if self._state.is_writing:
                 await self._app(exchange.scope, exchange.receive, exchange.send)
                 return
             if address := self._address_for(exchange.scope):
@@ -119,7 +119,7 @@ class Forwarder:
                     return
                 except (httpx.TransportError, TimeoutError) as error:
                     cause = f"the writer at {address} did not answer: {error or 'it was replaced'}"
-            elif leadership.writer_address:
+            elif election.writer_address:
                 break
             if exchange.is_untouched:
                 with contextlib.suppress(TimeoutError):
@@ -132,11 +132,11 @@ class Forwarder:
     def _address_for(self, scope: Scope) -> str | None:
         # One hop at most, so that servers which disagree cannot pass a request round for ever.
         passed_on = any(name == _FORWARDED for name, _ in scope["headers"])
-        return None if passed_on else self._leadership.writer_address
+        return None if passed_on else self._election.writer_address
 
     async def _next_role(self) -> None:
-        leadership, epoch = self._leadership, self._leadership.term.epoch
-        await leadership.wait_for(lambda: self._memory.is_writing or leadership.term.epoch != epoch)
+        election, epoch = self._election, self._election.term.epoch
+        await election.wait_for(lambda: self._state.is_writing or election.term.epoch != epoch)
 
     async def _while_it_writes(self, relay: Coroutine[Any, Any, None]) -> None:
         """A frozen writer never answers, so give up on it once it has been replaced."""

@@ -11,11 +11,11 @@ from synthorg.errors import Unavailable
 from synthorg.queue.jetstream import JetStreamQueue
 
 if TYPE_CHECKING:
-    from synthorg.single_process.worker import LocalQueue
+    from synthorg.single_process.worker import LocalWorker
 
 
-class Duties(Protocol):
-    def trouble(self) -> str | None:
+class LeaderServices(Protocol):
+    def last_error(self) -> str | None:
         """Say why tasks could not be got to run just now."""
 
     async def run(self) -> None:
@@ -25,53 +25,53 @@ class Duties(Protocol):
         """Return once the runs in this process have ended."""
 
 
-class WithWorkers:
+class DistributedServices:
     def __init__(self, engine: TaskEngine, connection: BrokerConnection) -> None:
         self._engine = engine
         self._connection = connection
         self._queue = JetStreamQueue(engine, connection)
 
-    def trouble(self) -> str | None:
-        if self._engine.memory.is_writing:
-            return self._queue.trouble
+    def last_error(self) -> str | None:
+        if self._engine.state.is_writing:
+            return self._queue.last_error
         return None if self._connection.is_connected else "not connected"
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:
             group.create_task(self._queue.run())
-            group.create_task(self._engine.maintenance.run(self._queue.can_hear))
+            group.create_task(self._engine.maintenance.run(self._queue.can_receive_heartbeats))
 
     async def finish(self) -> None:
         """The runs are in other processes, and go on."""
 
 
-class InThisProcess:
-    """`start_queue` loads the app, announces it and leaves it running for the life of the process,
+class SingleProcessServices:
+    """`start_worker` loads the app, announces it and leaves it running for the life of the process,
     so that runs outlast an outage of the database."""
 
     def __init__(
-        self, engine: TaskEngine, start_queue: Callable[[], Awaitable["LocalQueue"]]
+        self, engine: TaskEngine, start_worker: Callable[[], Awaitable["LocalWorker"]]
     ) -> None:
         self._engine = engine
-        self._start_queue = start_queue
-        self._queue: LocalQueue | None = None
+        self._start_worker = start_worker
+        self._queue: LocalWorker | None = None
 
-    def trouble(self) -> str | None:
-        starting = self._queue is None and self._engine.memory.is_writing
+    def last_error(self) -> str | None:
+        starting = self._queue is None and self._engine.state.is_writing
         return "the app is starting" if starting else None
 
-    async def prepare(self) -> "LocalQueue":
+    async def prepare(self) -> "LocalWorker":
         if self._queue is None:
-            self._queue = await self._start_queue()
-        elif self._queue.worker_id not in self._engine.memory.fleet.members:
+            self._queue = await self._start_worker()
+        elif self._queue.worker_id not in self._engine.state.fleet.workers:
             await self._queue.announce()
         return self._queue
 
     async def run(self) -> None:
-        await self._engine.maintenance.run((await self.prepare()).can_hear)
+        await self._engine.maintenance.run((await self.prepare()).can_receive_heartbeats)
 
     async def finish(self) -> None:
         if self._queue is not None:
             # If they cannot be handed back, their leases expire.
             with contextlib.suppress(Unavailable):
-                await self._queue.finish(self._engine.memory.settings.worker.grace_seconds)
+                await self._queue.finish(self._engine.state.settings.worker.grace_seconds)

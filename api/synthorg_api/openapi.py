@@ -1,5 +1,6 @@
 """The OpenAPI document: FastAPI's account of the routes, with msgspec's of their bodies."""
 
+import re
 from typing import Any
 
 import msgspec
@@ -8,6 +9,18 @@ from fastapi.openapi.utils import get_openapi
 
 from synthorg_api import problems
 from synthorg_api.routes import base
+
+#: Generated clients use schemas' names, so these keep the ones that they were released under.
+_SCHEMA_NAMES = {
+    "DeadLetterSelection": "Chosen",
+    "DeadLettersToReplay": "ChosenForReplay",
+    "HandlerInfo": "Handler",
+    "HeartbeatResponse": "Standing",
+    "OutcomesRequest": "Awaited",
+    "TaskSelection": "ChosenTasks",
+    "TransitionResponse": "Moved",
+}
+_RENAMED = re.compile("|".join(_SCHEMA_NAMES))
 
 
 def document(app: FastAPI) -> dict[str, Any]:
@@ -28,7 +41,10 @@ def document(app: FastAPI) -> dict[str, Any]:
             operation["responses"]["default"] = refusal
             if operation.get("x-role"):
                 operation["security"] = [{"token": []}, {}]
-    return described
+    text = _RENAMED.sub(
+        lambda name: _SCHEMA_NAMES[name[0]], msgspec.json.encode(described).decode()
+    )
+    return msgspec.json.decode(text, type=dict[str, Any])
 
 
 def _without_tuples(schema: Any) -> Any:

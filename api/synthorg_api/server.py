@@ -21,28 +21,28 @@ from synthorg.logs import get_logger
 from synthorg.runtime.wakeup import cancel_and_wait
 from synthorg.store.location import database_for, postgres_url
 from synthorg_api import startup
-from synthorg_api.access import Access
-from synthorg_api.app import create_app, end_streams, route_parts
-from synthorg_api.fast_path import Shortcut
+from synthorg_api.access import AccessControl
+from synthorg_api.app import create_app, end_streams, route_services
+from synthorg_api.fast_path import FastPath
 from synthorg_api.http import HttpServer
-from synthorg_api.leader_services import Duties, InThisProcess, WithWorkers
+from synthorg_api.leader_services import DistributedServices, LeaderServices, SingleProcessServices
 from synthorg_api.services import Services
 
 if TYPE_CHECKING:
-    from synthorg.single_process.worker import LocalQueue
+    from synthorg.single_process.worker import LocalWorker
 
 log = get_logger(__name__)
 
-_BROKER_PATIENCE = 2.0
+_BROKER_TIMEOUT = 2.0
 #: A stopping writer lets requests finish for this long before it makes way for another.
-_HANDOVER_PATIENCE = 0.5
+_HANDOVER_TIMEOUT = 0.5
 
 
 class Server:
     def __init__(self, settings: Settings, launch: Launch) -> None:
         self._settings = settings
         self._launch = launch
-        self._parts: list[asyncio.Task[Any]] = []
+        self._tasks: list[asyncio.Task[Any]] = []
         self._stopping = asyncio.Event()
         self._ended = asyncio.Event()
 
@@ -55,12 +55,12 @@ class Server:
         startup.check_exposure(settings)
         engine = TaskEngine(database_for(settings), settings)
         async with AsyncExitStack() as stack:
-            startup.occupy(stack, settings)
+            startup.lock_data_dir(stack, settings)
             listener = startup.listen(settings.server.host, settings.server.port)
             stack.enter_context(listener)
             address = _address(settings, listener)
-            services = Services(settings, engine, Access(settings.auth))
-            app, cluster = Shortcut(create_app(services)), None
+            services = Services(settings, engine, AccessControl(settings.auth))
+            app, cluster = FastPath(create_app(services)), None
             if postgres_url(settings):
                 from synthorg_api.cluster import Cluster
 
@@ -70,16 +70,18 @@ class Server:
             self._start(stack, engine.watch())
             loop.add_signal_handler(signal.SIGHUP, self._reload_rules, engine)
             await self._start_broker(stack, services)
-            await stack.enter_async_context(route_parts(services))
-            duties = await self._make_duties(stack, services, address)
-            services.broker_trouble = duties.trouble
+            await stack.enter_async_context(route_services(services))
+            leader_services = await self._make_leader_services(stack, services, address)
+            services.broker_error = leader_services.last_error
             term = await stack.enter_async_context(AsyncExitStack())
             if cluster:
                 term.push_async_callback(cluster.close)
-                self._start(term, cluster.run(listener.getsockname()[1], duties))
+                self._start(term, cluster.run(listener.getsockname()[1], leader_services))
             else:
-                self._start(term, duties.run())
-            await self._wait_for(lambda: services.has_writer and duties.trouble() is None)
+                self._start(term, leader_services.run())
+            await self._wait_for(
+                lambda: services.has_writer and leader_services.last_error() is None
+            )
             if cluster:
                 cluster.check_broker()
             await self._provide_channels(stack, services)
@@ -89,12 +91,12 @@ class Server:
             gc.set_threshold(20_000, 20, 20)
             log.info(f"listening on {address}", data=settings.server.data_dir)
             await self._until_stopped(stack)
-            await duties.finish()
+            await leader_services.finish()
             engine.reads.stop_waiting()
             end_streams(services)
             http.should_exit = True
             if cluster:
-                await asyncio.wait([serving], timeout=_HANDOVER_PATIENCE)
+                await asyncio.wait([serving], timeout=_HANDOVER_TIMEOUT)
                 await term.aclose()
             await serving
         log.info("stopped")
@@ -102,16 +104,16 @@ class Server:
     async def _until_stopped(self, stack: AsyncExitStack) -> None:
         self._start(stack, self._stopping.wait())
         await self._ended.wait()
-        for part in self._parts:
-            if part.done():
-                part.result()
+        for task in self._tasks:
+            if task.done():
+                task.result()
 
     def _start(self, stack: AsyncExitStack, work: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
-        part = asyncio.create_task(work)
-        self._parts.append(part)
-        part.add_done_callback(lambda _: self._ended.set())
-        stack.push_async_callback(cancel_and_wait, part)
-        return part
+        task = asyncio.create_task(work)
+        self._tasks.append(task)
+        task.add_done_callback(lambda _: self._ended.set())
+        stack.push_async_callback(cancel_and_wait, task)
+        return task
 
     async def _start_broker(self, stack: AsyncExitStack, services: Services) -> None:
         settings = self._settings
@@ -130,9 +132,11 @@ class Server:
 
             channels = Channels(services)
             self._start(stack, channels.keep())
-            await self._wait_for(lambda: channels.provided or bool(services.broker_trouble()))
+            await self._wait_for(lambda: channels.provided or bool(services.broker_error()))
 
-    async def _make_duties(self, stack: AsyncExitStack, services: Services, address: str) -> Duties:
+    async def _make_leader_services(
+        self, stack: AsyncExitStack, services: Services, address: str
+    ) -> LeaderServices:
         if not self._settings.uses_workers:
             return await self._in_this_process(stack, services, address)
         connection = BrokerConnection(
@@ -144,29 +148,29 @@ class Server:
         await self._wait_for(lambda: connection.is_connected or connection.was_refused)
         if connection.was_refused:
             raise StartupError(f"the broker refused the connection: {connection.last_error}")
-        return WithWorkers(services.engine, connection)
+        return DistributedServices(services.engine, connection)
 
     async def _in_this_process(
         self, stack: AsyncExitStack, services: Services, address: str
-    ) -> Duties:
-        from synthorg_api.single_process import local_queue
+    ) -> LeaderServices:
+        from synthorg_api.single_process import local_worker
 
         # The app may be loaded late, when this server first writes, and still ends in its turn.
         own = await stack.enter_async_context(AsyncExitStack())
 
-        async def start_queue() -> "LocalQueue":
-            queue = await own.enter_async_context(local_queue(services, self._launch, address))
-            self._start(own, queue.run())
-            return queue
+        async def start_worker() -> "LocalWorker":
+            worker = await own.enter_async_context(local_worker(services, self._launch, address))
+            self._start(own, worker.run())
+            return worker
 
-        duties = InThisProcess(services.engine, start_queue)
-        if services.engine.memory.is_writing:
-            await duties.prepare()
-        return duties
+        leader_services = SingleProcessServices(services.engine, start_worker)
+        if services.engine.state.is_writing:
+            await leader_services.prepare()
+        return leader_services
 
     @staticmethod
     async def _wait_for(condition: Callable[[], bool]) -> None:
-        deadline = time.monotonic() + _BROKER_PATIENCE
+        deadline = time.monotonic() + _BROKER_TIMEOUT
         while not condition() and time.monotonic() < deadline:
             await asyncio.sleep(0.005)
 

@@ -10,30 +10,30 @@ from fastapi import Request
 from synthorg.broker.embedded import EmbeddedBroker
 from synthorg.config import NatsSettings, Settings
 from synthorg.engine.engine import TaskEngine
-from synthorg_api.access import Access
+from synthorg_api.access import AccessControl
 
 if TYPE_CHECKING:
-    from synthorg.engine.leader_election import Leadership
+    from synthorg.engine.leader_election import LeaderElection
 
 
 @dataclass
 class Services:
     settings: Settings
     engine: TaskEngine
-    access: Access
+    access: AccessControl
     #: The broker that this server runs as its child, if it does.
     embedded: EmbeddedBroker | None = None
     #: Says why tasks cannot be published just now, or None if they can.
-    broker_trouble: Callable[[], str | None] = lambda: None
+    broker_error: Callable[[], str | None] = lambda: None
     #: What other parts of the server keep while it runs, by name.
-    parts: dict[str, object] = field(default_factory=dict)
+    components: dict[str, object] = field(default_factory=dict)
     #: On PostgreSQL, where other servers may share the database.
-    leadership: "Leadership | None" = None
+    election: "LeaderElection | None" = None
 
     @property
     def has_writer(self) -> bool:
         """Whether this server is the writer, or knows which is."""
-        return self.leadership is None or self.leadership.is_settled
+        return self.election is None or self.election.has_leader
 
     @property
     def nats(self) -> NatsSettings:

@@ -11,7 +11,7 @@ from synthorg.execution.exits import contain_exits
 from synthorg.execution.isolation import Isolator
 from synthorg.execution.launch import Launch
 from synthorg.logs import get_logger
-from synthorg.single_process.worker import LocalQueue
+from synthorg.single_process.worker import LocalWorker
 from synthorg.store.location import postgres_url
 from synthorg_api.services import Services
 
@@ -19,19 +19,19 @@ log = get_logger(__name__)
 
 
 @contextlib.asynccontextmanager
-async def local_queue(
+async def local_worker(
     services: Services, launch: Launch, address: str
-) -> AsyncIterator[LocalQueue]:
+) -> AsyncIterator[LocalWorker]:
     # Tasks that handlers submit come back to this server, whatever the settings name.
     own = {"api_url": address, "token": services.access.own_token()}
     launch = replace(launch, flags=launch.flags | own)
     app, settings = launch.load_app()
     slots = settings.worker.concurrency
     isolator = Isolator(launch, settings.worker.unresponsive_seconds)
-    queue = LocalQueue(services.engine, app, launch.app, slots, isolator)
+    worker = LocalWorker(services.engine, app, launch.app, slots, isolator)
     if postgres_url(services.settings) is None:
         # The data folder is locked, so the process that held these has gone.
-        await queue.end_former_leases()
+        await worker.end_former_leases()
     contain_exits()
     try:
         await run_hooks(app.startup_hooks)
@@ -40,13 +40,13 @@ async def local_queue(
         raise StartupError(f"a start-up hook of {launch.app} failed: {error!r}") from None
     try:
         try:
-            await queue.announce()
+            await worker.announce()
         except InvalidRequest as error:
             raise ConfigError(f"{launch.app}: {error}") from None
-        async with app.host_agents(queue.worker_id):
-            yield queue
+        async with app.host_agents(worker.worker_id):
+            yield worker
     finally:
-        queue.executor.close()
+        worker.executor.close()
         try:
             await run_hooks(app.shutdown_hooks)
         except Exception:

@@ -24,7 +24,9 @@ def check_exposure(settings: Settings) -> None:
         )
 
 
-def occupy(stack: contextlib.ExitStack | contextlib.AsyncExitStack, settings: Settings) -> None:
+def lock_data_dir(
+    stack: contextlib.ExitStack | contextlib.AsyncExitStack, settings: Settings
+) -> None:
     """Lock the files that this server will write."""
     on_postgres = postgres_url(settings) is not None
     # With its store and its broker elsewhere, a server keeps nothing, and can share a folder.

@@ -19,7 +19,7 @@ from synthorg.client.clients import AsyncClient, Client
 from synthorg.client.entries import TaskOptions, Template
 from synthorg.client.handle import TaskHandle
 from synthorg.client.producer import Producer
-from synthorg.client.remote import RETRY_SECONDS, Access, Remote
+from synthorg.client.remote import RETRY_SECONDS, ApiAccess, Remote
 from synthorg.client.target import Entry, Target
 from synthorg.errors import ConfigError, RequestError, did_you_mean
 from synthorg.serialization.encoding import encode_value
@@ -220,7 +220,7 @@ class App(AppMessaging):
         with tracing.submitting("tasks"):
             entries = workflows.encode_graph(listed, self._entry)
             ids = dict(zip(entries, producer.submit_many(list(entries.values())), strict=True))
-        return [producer.handle(ids[task], task._rebuild) for task in listed]
+        return [producer.handle(ids[task], task._decode) for task in listed]
 
     async def asubmit_all(self, tasks: Iterable[Prepared[T]]) -> list[TaskHandle[T]]:
         """Like `submit_all`."""
@@ -230,7 +230,7 @@ class App(AppMessaging):
             ids = dict(
                 zip(entries, await producer.asubmit_many(list(entries.values())), strict=True)
             )
-        return [producer.handle(ids[task], task._rebuild) for task in listed]
+        return [producer.handle(ids[task], task._decode) for task in listed]
 
     def chain(self, *tasks: Prepared[Any]) -> TaskHandle[Any]:
         """Run prepared tasks one after another, and return the last one's handle."""
@@ -249,7 +249,7 @@ class App(AppMessaging):
         return (await self.asubmit_all([workflows.gather(tasks, then)]))[0]
 
     def _new_remote(self) -> Remote:
-        return Remote(lambda: Access.of(self.settings), self._retry_seconds)
+        return Remote(lambda: ApiAccess.of(self.settings), self._retry_seconds)
 
     @property
     def _producer(self) -> Producer:

@@ -14,7 +14,7 @@ from synthorg.client.entries import TaskOptions, Template
 from synthorg.client.handle import TaskHandle
 from synthorg.client.producer import encode_each
 from synthorg.client.target import Entry
-from synthorg.serialization.decoding import Rebuilder, result_of, returned_by
+from synthorg.serialization.decoding import Decoder, result_of, returned_by
 from synthorg.serialization.encoding import encode_arguments
 from synthorg.serialization.signature import Signature
 from synthorg.tasks.protocol import HandlerSpec
@@ -37,29 +37,29 @@ class Submitter(Generic[P, T]):
     """A handler with the options that its submissions carry."""
 
     def __init__(
-        self, handler: "Handler[P, Any, T]", template: Template, rebuild: Callable[[bytes], T]
+        self, handler: "Handler[P, Any, T]", template: Template, decode: Callable[[bytes], T]
     ) -> None:
         self._handler = handler
         self._app: App = handler._app
         self._template = template
-        self._rebuild = rebuild
+        self._decode = decode
 
     def options(self, **options: Unpack[TaskOptions]) -> "Submitter[P, T]":
         """Return a copy that submits with these options as well."""
         template = Template(self._template.name, {**self._template.options, **options})
-        return Submitter(self._handler, template, self._rebuild)
+        return Submitter(self._handler, template, self._decode)
 
     def submit(self, /, *args: P.args, **kwargs: P.kwargs) -> TaskHandle[T]:
         """Submit a task. When this returns, it is on the server's disk or in the app's spool."""
         producer = self._app._producer
         with tracing.submitting(self._template.name):
-            return producer.handle(producer.submit(self._entry(args, kwargs)), self._rebuild)
+            return producer.handle(producer.submit(self._entry(args, kwargs)), self._decode)
 
     async def asubmit(self, /, *args: P.args, **kwargs: P.kwargs) -> TaskHandle[T]:
         """Like `submit`. Concurrent calls share requests, and a bad one fails alone."""
         producer = self._app._producer
         with tracing.submitting(self._template.name):
-            return producer.handle(await producer.asubmit(self._entry(args, kwargs)), self._rebuild)
+            return producer.handle(await producer.asubmit(self._entry(args, kwargs)), self._decode)
 
     def submit_many(self, arguments: Iterable[Arguments]) -> list[TaskHandle[T]]:
         """Submit a task for each tuple of positional arguments or mapping of named ones.
@@ -69,22 +69,22 @@ class Submitter(Generic[P, T]):
         producer = self._app._producer
         with tracing.submitting(self._template.name):
             ids = producer.submit_many(encode_each(arguments, self._entry_of))
-        return [producer.handle(task_id, self._rebuild) for task_id in ids]
+        return [producer.handle(task_id, self._decode) for task_id in ids]
 
     async def asubmit_many(self, arguments: Iterable[Arguments]) -> list[TaskHandle[T]]:
         """Like `submit_many`."""
         producer = self._app._producer
         with tracing.submitting(self._template.name):
             ids = await producer.asubmit_many(encode_each(arguments, self._entry_of))
-        return [producer.handle(task_id, self._rebuild) for task_id in ids]
+        return [producer.handle(task_id, self._decode) for task_id in ids]
 
     def prepare(self, /, *args: P.args, **kwargs: P.kwargs) -> Prepared[T]:
         """Describe a task for `app.chain`, `app.fan_out` or `app.submit_all` to submit."""
-        return Prepared(self._template, self._encode(args, kwargs), self._rebuild)
+        return Prepared(self._template, self._encode(args, kwargs), self._decode)
 
     def handle(self, task_id: str) -> TaskHandle[T]:
         """Return a handle for a task that was submitted earlier, perhaps by another process."""
-        return self._app._producer.find(task_id, self._rebuild)
+        return self._app._producer.find(task_id, self._decode)
 
     def _entry(self, args: Any, kwargs: Mapping[str, object] | None) -> Entry:
         return self._app._entry(self._template, self._encode(args, kwargs))
@@ -155,7 +155,7 @@ class Handler(Submitter[P, T], Generic[P, R, T]):
         return Signature(self.function, self._scope)
 
     @functools.cached_property
-    def _result(self) -> Rebuilder:
+    def _result(self) -> Decoder:
         return result_of(self.function, self._scope)
 
     @functools.cached_property

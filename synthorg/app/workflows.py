@@ -17,7 +17,7 @@ class Prepared(Generic[T_co]):
 
     _template: Template
     _arguments: tuple[bytes, bytes]
-    _rebuild: Callable[[bytes], T_co]
+    _decode: Callable[[bytes], T_co]
     _needs: "tuple[Prepared[Any] | HasId | str, ...]" = ()
 
     def after(self, *needs: "Prepared[Any] | HasId | str") -> "Prepared[T_co]":

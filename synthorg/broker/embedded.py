@@ -47,10 +47,10 @@ def find_binary(configured: Path | None = None) -> str:
 
 def _checked(binary: str) -> str:
     try:
-        said = subprocess.run([binary, "--version"], capture_output=True, timeout=10, text=True)
+        output = subprocess.run([binary, "--version"], capture_output=True, timeout=10, text=True)
     except (OSError, subprocess.TimeoutExpired) as error:
         raise ConfigError(f"cannot run nats-server at {binary}: {error}") from None
-    version = re.search(r"v(\d+)\.(\d+)", said.stdout)
+    version = re.search(r"v(\d+)\.(\d+)", output.stdout)
     if version is None or (int(version[1]), int(version[2])) < _OLDEST_VERSION:
         raise ConfigError(f"{binary} is not nats-server 2.11 or later")
     return binary
@@ -118,7 +118,7 @@ class EmbeddedBroker:
     async def stop(self) -> None:
         process, self._process = self._process, None
         if process is not None:
-            await process.stop(patience=5)
+            await process.stop(timeout=5)
 
     async def _choose_port_and_token(self) -> None:
         record = self._folder / "broker.json"
@@ -127,19 +127,22 @@ class EmbeddedBroker:
             port, token = int(kept["port"]), str(kept["token"])
         except (OSError, ValueError, KeyError, TypeError):
             port, token = 0, ""
-        wanted = self._settings.port or port or (0 if self._settings.port == 0 else DEFAULT_PORT)
+        preferred = self._settings.port or port or (0 if self._settings.port == 0 else DEFAULT_PORT)
         # The broker of a server that was killed a moment ago may still be dying.
-        deadline = time.monotonic() + (2 if wanted == port else 0)
-        while not (bound := self._try_port(wanted)) and time.monotonic() < deadline:
+        deadline = time.monotonic() + (2 if preferred == port else 0)
+        while not (bound := self._try_port(preferred)) and time.monotonic() < deadline:
             await asyncio.sleep(0.05)
         if not bound and self._settings.port:
             raise StartupError(
-                f"port {wanted} for the broker is already in use; choose another with --nats-port"
+                f"port {preferred} for the broker is already in use; "
+                "choose another with --nats-port"
             )
         # Workers ask the API where the broker is, so any port will do if none was asked for.
         self.port = bound or self._try_port(0)
-        given = self._settings.token
-        self.token = given.get_secret_value() if given else token or secrets.token_urlsafe(32)
+        configured = self._settings.token
+        self.token = (
+            configured.get_secret_value() if configured else token or secrets.token_urlsafe(32)
+        )
         if (self.port, self.token) != (port, token):
             _write_private(record, json.dumps({"port": self.port, "token": self.token}))
 
@@ -173,7 +176,7 @@ class EmbeddedBroker:
         ended = asyncio.create_task(process.wait())
         try:
             async with asyncio.timeout(60):
-                while not await self._greets():
+                while not await self._is_listening():
                     if (await asyncio.wait([ended], timeout=0.01))[0]:
                         last = log_file.read_text(errors="replace").strip().rpartition("\n")[2]
                         raise StartupError(f"the broker did not start: {last}")
@@ -183,7 +186,7 @@ class EmbeddedBroker:
         finally:
             ended.cancel()
 
-    async def _greets(self) -> bool:
+    async def _is_listening(self) -> bool:
         with contextlib.suppress(OSError):
             reader, writer = await asyncio.open_connection(reachable(self._host), self.port)
             with contextlib.closing(writer):

@@ -17,7 +17,7 @@ class Subjects:
         self.stream = f"{prefix}_TASKS"
         self.incoming = f"{root}.tasks.incoming"
         #: An empty message here asks every worker for a heartbeat now, as its answer has changed.
-        self.roll_call = f"{root}.workers.roll_call"
+        self.heartbeat_request = f"{root}.workers.roll_call"
         self._root = root
 
     def ready(self, lane: Lane, task_id: str) -> str:

@@ -19,8 +19,8 @@ from synthorg.broker.subjects import DEAD_CONSUMER, INCOMING_CONSUMER, Subjects
 from synthorg.cli.output import collect, count
 from synthorg.client import Client
 from synthorg.client.calls import Call
-from synthorg.client.endpoint import Server
-from synthorg.client.remote import Access
+from synthorg.client.endpoint import Endpoint
+from synthorg.client.remote import ApiAccess
 from synthorg.config import NatsSettings, Settings, load_settings
 from synthorg.config.loading import load_rules
 from synthorg.errors import (
@@ -57,9 +57,9 @@ def run_checks(file: Path | None, flags: Mapping[str, object]) -> Iterator[Findi
         load_rules(settings.routing)
         if postgres_url(settings) is None:
             sqlite_path(settings)
-        access = Access.of(settings)
+        access = ApiAccess.of(settings)
         urls = [url.strip() for url in access.api_url.split(",") if url.strip()] or [""]
-        servers = [Server(url, access.token, access.ca_file) for url in urls]
+        servers = [Endpoint(url, access.token, access.ca_file) for url in urls]
     except ConfigError as error:
         yield Finding("settings", "failed", str(error), "correct that, and run this again")
         return
@@ -85,7 +85,7 @@ def run_checks(file: Path | None, flags: Mapping[str, object]) -> Iterator[Findi
         yield Finding("server", "failed", str(error), "see the server's log")
 
 
-def _server(server: Server) -> Iterator[Finding]:
+def _server(server: Endpoint) -> Iterator[Finding]:
     try:
         response = server.send(Call("GET", "/readyz", bytes, timeout=_SECONDS, root=""))
         checks = msgspec.json.decode(response.content, type=_Readiness).checks

@@ -19,8 +19,8 @@ from synthorg.errors import ConfigError, RequestError
 from synthorg.execution.launch import Launch
 from synthorg.logs import get_logger, printable
 from synthorg.runtime.processes import ChildProcess
-from synthorg.runtime.wakeup import Alarm
-from synthorg.tasks.views import Handler, Page, Worker
+from synthorg.runtime.wakeup import Wakeup
+from synthorg.tasks.views import HandlerInfo, Page, Worker
 
 log = get_logger("synthorg.dev")
 
@@ -49,7 +49,7 @@ class DevSession:
         if settings.auth.tokens:
             self._add_own_token()
         self._signals = 0
-        self._alarm = Alarm()
+        self._wakeup = Wakeup()
         self._children: list[ChildProcess] = []
 
     async def run(self) -> int:
@@ -69,7 +69,7 @@ class DevSession:
         finally:
             # Workers first, so that the server hears what they hand back.
             while self._children:
-                await self._children[-1].stop(patience=60)
+                await self._children[-1].stop(timeout=60)
                 self._children.pop()
 
     async def _keep(self, command: list[str], server: ChildProcess | None) -> int:
@@ -86,12 +86,12 @@ class DevSession:
                 waiting_for_edit = True
                 log.warning("the app is not running; it starts again at the next change")
             greeted = greeted or await self._greet()
-            await self._alarm.wait(0.4 if greeted else 0.1)
+            await self._wakeup.wait(0.4 if greeted else 0.1)
             if self._reload and (now := await asyncio.to_thread(_sources)) != files:
                 changed = min({path for path, _ in now.items() ^ files.items()})
                 log.info("reloading", changed=changed)
                 files, waiting_for_edit = now, False
-                await child.stop(patience=60)
+                await child.stop(timeout=60)
                 self._children.remove(child)
                 _forget_bytecode(Path(changed))
                 child = self._start(command)
@@ -119,7 +119,7 @@ class DevSession:
                 sockets = psutil.Process(server.pid).net_connections("tcp")
                 if any(each.status == "LISTEN" and each.laddr[1] == self._port for each in sockets):
                     return True
-            await self._alarm.wait(0.05)
+            await self._wakeup.wait(0.05)
         return False
 
     async def _greet(self) -> bool:
@@ -127,7 +127,7 @@ class DevSession:
         client = AsyncClient(api_url=self._url, token=self._token, ca_file=self._settings.ca_file)
         try:
             live = await client.request("GET", "/workers", shape=Page[Worker], retry=False)
-            known = await client.request("GET", "/handlers", shape=Page[Handler], retry=False)
+            known = await client.request("GET", "/handlers", shape=Page[HandlerInfo], retry=False)
         except RequestError:
             return False
         finally:
@@ -142,7 +142,7 @@ class DevSession:
         print("", *map(printable, lines), "", sep="\n", flush=True)
         return True
 
-    def _curl(self, handler: Handler) -> str:
+    def _curl(self, handler: HandlerInfo) -> str:
         schema: dict[str, Any] = handler.schema or {}
         kwargs = {
             name: _SAMPLES.get(str(schema["properties"][name].get("type")), "hello")
@@ -165,7 +165,7 @@ class DevSession:
 
     def _on_signal(self) -> None:
         self._signals += 1
-        self._alarm.ring()
+        self._wakeup.set()
         if self._signals > 1 and self._children:
             self._children[-1].send_signal(signal.SIGTERM)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from synthorg.cli import output
 from synthorg.cli.options import ApiUrl, Json, connect
-from synthorg.tasks.views import Handler
+from synthorg.tasks.views import HandlerInfo
 
 NO_WORKERS = "No workers. Start some with `synthorg worker start --app MODULE:ATTR`."
 
@@ -69,7 +69,7 @@ def handlers(*, json: Json = False, api_url: ApiUrl = None) -> None:
     )
 
 
-def _parameters(handler: Handler) -> str:
+def _parameters(handler: HandlerInfo) -> str:
     properties = handler.schema.get("properties") if isinstance(handler.schema, dict) else None
     return ", ".join(properties) if isinstance(properties, dict) else "..."
 

@@ -18,7 +18,7 @@ _Pending = tuple[Entry, "asyncio.Future[str]"]
 _PLACE = re.compile(r"tasks\[(\d+)\](?:\.|: |$)")
 
 
-def blame(error: RequestError) -> tuple[int | None, RequestError]:
+def split_batch_error(error: RequestError) -> tuple[int | None, RequestError]:
     """Return which entry a batch's error is about, if it says, and the error as that one's own."""
     found = _PLACE.match(error.field or "")
     if found is None:
@@ -74,7 +74,7 @@ class Batcher:
         try:
             ids = await self._target.asubmit([entry for entry, _ in batch])
         except REFUSALS as error:
-            index, own = blame(error)
+            index, own = split_batch_error(error)
             if index is not None or len(batch) == 1:
                 _fail([batch[index or 0]], own)
             # Halves, so that a batch of many bad ones is not sent whole for each of them.

@@ -346,9 +346,9 @@ def workers() -> Call[Page[views.Worker]]:
     return Call("GET", "/workers", reader(Page[views.Worker]))
 
 
-def handlers() -> Call[Page[views.Handler]]:
+def handlers() -> Call[Page[views.HandlerInfo]]:
     """Return the handlers that workers have announced."""
-    return Call("GET", "/handlers", reader(Page[views.Handler]))
+    return Call("GET", "/handlers", reader(Page[views.HandlerInfo]))
 
 
 def schedules(*, limit: int | None = None, cursor: str | None = None) -> Call[Page[Schedule]]:

@@ -17,7 +17,7 @@ from synthorg.client.calls import Call
 from synthorg.client.entries import TaskOptions, Template, from_mapping
 from synthorg.client.handle import TaskHandle
 from synthorg.client.producer import Producer, encode_each
-from synthorg.client.remote import RETRY_SECONDS, Access, Remote
+from synthorg.client.remote import RETRY_SECONDS, ApiAccess, Remote
 from synthorg.errors import Unavailable
 from synthorg.tasks.views import Event
 
@@ -62,12 +62,12 @@ class _Base:
         return [self._producer.handle(task_id, _plain) for task_id in ids]
 
 
-def _access(url: str | None, token: str | _Omitted | None, ca_file: str | Path | None) -> Access:
+def _access(url: str | None, token: str | _Omitted | None, ca_file: str | Path | None) -> ApiAccess:
     if url is not None and not isinstance(token, _Omitted):
-        return Access(url, token, ca_file)
+        return ApiAccess(url, token, ca_file)
     from synthorg.config import load_settings
 
-    access = Access.of(load_settings(flags={"api_url": url, "ca_file": ca_file}))
+    access = ApiAccess.of(load_settings(flags={"api_url": url, "ca_file": ca_file}))
     return dataclasses.replace(access, token=token) if isinstance(token, str) else access
 
 

@@ -21,7 +21,7 @@ _CONNECT_SECONDS = 4.0
 _ONE_USE = httpx.Limits(max_connections=None, max_keepalive_connections=0)
 
 
-class Server:
+class Endpoint:
     """Sends a call once, and raises `Unavailable` for any trouble on the way."""
 
     def __init__(self, url: str, token: str | None, ca_file: str | Path | None) -> None:

@@ -27,14 +27,14 @@ _SHORT_WAIT = 0.25
 class TaskHandle(Generic[T_co]):
     """A task that has been submitted. `id` is all that is needed to find it again."""
 
-    __slots__ = ("__weakref__", "_outcome", "_place", "_producer", "_rebuild", "id")
+    __slots__ = ("__weakref__", "_decode", "_outcome", "_place", "_producer", "id")
 
     def __init__(
-        self, task_id: str, producer: "Producer", rebuild: Callable[[bytes], T_co], place: int
+        self, task_id: str, producer: "Producer", decode: Callable[[bytes], T_co], place: int
     ) -> None:
         self.id = task_id
         self._producer = producer
-        self._rebuild = rebuild
+        self._decode = decode
         self._place = place
         self._outcome: RawOutcome | None = None
 
@@ -80,7 +80,7 @@ class TaskHandle(Generic[T_co]):
             else:
                 if self._outcome is None and time.monotonic() >= deadline:
                     raise self._late(timeout)
-        return self._rebuild(bytes(outcome.result))
+        return self._decode(bytes(outcome.result))
 
     async def aresult(self, timeout: float | None = None) -> T_co:
         """Like `result`. Concurrent calls share requests."""
@@ -97,7 +97,7 @@ class TaskHandle(Generic[T_co]):
                     raise self._late(timeout, outage) from None
             except TimeoutError:
                 raise self._late(timeout) from None
-        return self._rebuild(bytes(outcome.result))
+        return self._decode(bytes(outcome.result))
 
     def _look(self, wait: float, deadline: float) -> None:
         """Ask about this task, and about those submitted around it, which are wanted next."""

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
-from synthorg.client.batcher import REFUSALS, Batcher, blame
+from synthorg.client.batcher import REFUSALS, Batcher, split_batch_error
 from synthorg.client.entries import batches, follow_aliases
 from synthorg.client.handle import TaskHandle
 from synthorg.client.per_loop import PerLoop
@@ -41,7 +41,7 @@ class Producer:
         try:
             return self.target.submit([entry])[0]
         except REFUSALS as error:
-            raise blame(error)[1] from None
+            raise split_batch_error(error)[1] from None
 
     async def asubmit(self, entry: Entry) -> str:
         return await self._batchers.get().submit(entry)
@@ -49,7 +49,7 @@ class Producer:
     def submit_many(
         self, entries: Sequence[Entry], report: Callable[[int], None] = lambda _accepted: None
     ) -> list[str]:
-        run = _Run()
+        run = _BulkSubmission()
         for batch in batches(entries):
             with run.locating_errors():
                 run.record(batch, self.target.submit(run.prepare(batch)))
@@ -57,23 +57,23 @@ class Producer:
         return run.ids
 
     async def asubmit_many(self, entries: Sequence[Entry]) -> list[str]:
-        run = _Run()
+        run = _BulkSubmission()
         for batch in batches(entries):
             with run.locating_errors():
                 run.record(batch, await self.target.asubmit(run.prepare(batch)))
         return run.ids
 
-    def handle(self, task_id: str, rebuild: Callable[[bytes], T]) -> TaskHandle[T]:
+    def handle(self, task_id: str, decode: Callable[[bytes], T]) -> TaskHandle[T]:
         place = next(self._places)
-        handle = self._open[place] = TaskHandle(task_id, self, rebuild, place)
+        handle = self._open[place] = TaskHandle(task_id, self, decode, place)
         return handle
 
-    def find(self, task_id: str, rebuild: Callable[[bytes], T]) -> TaskHandle[T]:
+    def find(self, task_id: str, decode: Callable[[bytes], T]) -> TaskHandle[T]:
         """Make a handle from an id that the caller kept."""
         # A malformed id would get the requests that it shares refused.
         if not names.matches(names.ID_PATTERN, task_id):
             raise invalid("id", f"expected {names.RULES[names.ID_PATTERN]}")
-        return self.handle(task_id, rebuild)
+        return self.handle(task_id, decode)
 
     def neighbours(self, place: int) -> list[TaskHandle[Any]]:
         """Return the handles near this place that are still held and have no outcome."""
@@ -94,7 +94,7 @@ class Producer:
         self._open.pop(place, None)
 
 
-class _Run:
+class _BulkSubmission:
     """The requests of one long list."""
 
     def __init__(self) -> None:
@@ -114,7 +114,7 @@ class _Run:
         try:
             yield
         except RequestError as error:
-            index, own = blame(error)
+            index, own = split_batch_error(error)
             located = error if index is None else within(f"tasks[{len(self.ids) + index}]", own)
             if self.ids:
                 located.add_note(f"the first {len(self.ids):,} tasks were accepted")

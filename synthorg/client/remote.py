@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     import httpx
     from tenacity import RetryCallState
 
-    from synthorg.client.endpoint import Server
+    from synthorg.client.endpoint import Endpoint
     from synthorg.config import Settings
 
 T = TypeVar("T")
@@ -41,7 +41,7 @@ _LASTING = ("untrusted_certificate", "agent_busy")
 
 
 @dataclass(frozen=True)
-class Access:
+class ApiAccess:
     """Where the API is, and how to be let in. `api_url` may list several, with commas."""
 
     api_url: str
@@ -49,7 +49,7 @@ class Access:
     ca_file: str | Path | None = None
 
     @classmethod
-    def of(cls, settings: "Settings") -> "Access":
+    def of(cls, settings: "Settings") -> "ApiAccess":
         token = settings.token.get_secret_value() if settings.token else None
         return cls(settings.api_url, token, settings.ca_file)
 
@@ -60,26 +60,28 @@ class Remote(Target):
     There is no lock here, so a fork cannot leave one taken.
     """
 
-    def __init__(self, access: Callable[[], Access], retry_seconds: float = RETRY_SECONDS) -> None:
+    def __init__(
+        self, access: Callable[[], ApiAccess], retry_seconds: float = RETRY_SECONDS
+    ) -> None:
         self._access = access
         self._retry_seconds = retry_seconds
         self._current = 0
         self._retry_after = 0.0
         self._silent_until: dict[str, float] = {}
         self._turns = PerLoop(lambda: asyncio.Semaphore(_MAX_IN_FLIGHT))
-        self._servers: list[Server] = []
+        self._servers: list[Endpoint] = []
 
     @property
-    def servers(self) -> "list[Server]":
+    def servers(self) -> "list[Endpoint]":
         if self._servers:
             return self._servers
-        from synthorg.client.endpoint import Server
+        from synthorg.client.endpoint import Endpoint
 
         access = self._access()
         urls = dict.fromkeys(url.strip() for url in access.api_url.split(",") if url.strip())
         if not urls:
             raise ConfigError("api_url: it is empty")
-        self._servers = [Server(url, access.token, access.ca_file) for url in urls]
+        self._servers = [Endpoint(url, access.token, access.ca_file) for url in urls]
         return self._servers
 
     def send(self, call: Call[T], *, retry: bool = True) -> T:
@@ -150,7 +152,7 @@ class Remote(Target):
             except Unavailable as error:
                 raise self._failed(server, error, response) from None
 
-    def _hurried(self, call: Call[T], server: "Server") -> Call[T]:
+    def _hurried(self, call: Call[T], server: "Endpoint") -> Call[T]:
         """A frozen server must not hold a request that another could answer."""
         if len(self._servers) == 1 or not call.repeatable or call.timeout != calls.TIMEOUT:
             return call
@@ -158,14 +160,14 @@ class Remote(Target):
             return call
         return replace(call, timeout=min(call.timeout, _PATIENCE + len(call.body or b"") / MIB))
 
-    def _is_silent(self, server: "Server") -> bool:
+    def _is_silent(self, server: "Endpoint") -> bool:
         return time.monotonic() < self._silent_until.get(server.url, 0.0)
 
-    def _has_other_than(self, server: "Server") -> bool:
+    def _has_other_than(self, server: "Endpoint") -> bool:
         return any(each is not server and not self._is_silent(each) for each in self._servers)
 
     def _failed(
-        self, server: "Server", error: Unavailable, response: "httpx.Response | None"
+        self, server: "Endpoint", error: Unavailable, response: "httpx.Response | None"
     ) -> Unavailable:
         if response is not None:
             self._silent_until.pop(server.url, None)
@@ -178,7 +180,7 @@ class Remote(Target):
         self._retry_after = float(asked) if asked.isdecimal() else 0.0
         return error
 
-    def _leave(self, server: "Server") -> None:
+    def _leave(self, server: "Endpoint") -> None:
         # From the one that failed, so that many failures at once move on by one server only.
         urls = [each.url for each in self.servers]
         self._current = (urls.index(server.url) + 1) % len(urls)

@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING
 import msgspec
 
 from synthorg.client import calls
-from synthorg.client.batcher import REFUSALS, blame
+from synthorg.client.batcher import REFUSALS, split_batch_error
 from synthorg.client.entries import follow_aliases
 from synthorg.client.remote import Remote
 from synthorg.client.target import Entry, RawOutcome, Target
 from synthorg.errors import InvalidRequest, SynthOrgError, Unavailable
 from synthorg.logs import get_logger
-from synthorg.spool import Drained, Event, Refusal, Spool, StoredEvent, Verdict, drain
+from synthorg.spool import Drained, Rejection, Spool, SpoolEvent, StoredEvent, Verdict, drain
 from synthorg.tasks.record import FINAL
 from synthorg.tasks.views import Task
 
@@ -52,7 +52,7 @@ class Spooled(Target):
                 return self._remote.send_to_any(call)
             except Unavailable as outage:
                 log.warning("submissions now go to the spool", cause=str(outage))
-        events = [Event(entry.id, entry.name, entry.body) for entry in entries]
+        events = [SpoolEvent(entry.id, entry.name, entry.body) for entry in entries]
         pause = self._spool.append(DESTINATION, events)
         self._keep_draining()
         time.sleep(pause)
@@ -154,9 +154,9 @@ class Spooled(Target):
         try:
             ids = self._remote.send_to_any(self._batch(entries))
         except REFUSALS as error:
-            index, own = blame(error)
+            index, own = split_batch_error(error)
             if index == 0 or len(events) == 1:
-                return [Refusal(str(own))]
+                return [Rejection(str(own))]
             # Those before the culprit go first, so that nothing is overtaken.
             return self._send(events[: index or len(events) // 2])
         pairs = zip(entries, ids, strict=True)

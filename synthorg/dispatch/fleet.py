@@ -11,13 +11,13 @@ _REMEMBERED_DEPARTURES = 10_000
 
 
 @dataclass(eq=False)
-class Member:
+class WorkerInfo:
     id: str
     announcement: Announcement
     handlers: frozenset[str]
     revision: str
     started_at: float
-    heard_at: float
+    last_heartbeat: float
     accepting: bool = True
 
     def serves(self, lane: Lane) -> bool:
@@ -31,37 +31,37 @@ class Pool:
     tasks for a busy worker cannot fill the window and starve an idle one."""
 
     names: set[str]
-    members: tuple[Member, ...]
+    workers: tuple[WorkerInfo, ...]
     slots: int
 
     def free_slots(self, counts: RunCounts) -> int:
         return sum(
-            max(0, each.announcement.slots - counts.workers[each.id]) for each in self.members
+            max(0, each.announcement.slots - counts.workers[each.id]) for each in self.workers
         )
 
 
 class Fleet:
     def __init__(self) -> None:
-        self.members: dict[str, Member] = {}
+        self.workers: dict[str, WorkerInfo] = {}
         #: The lanes that have a consumer, with the handlers whose tasks were seen in each.
         self.open_lanes: dict[Lane, set[str]] = {}
         self._departed: OrderedDict[str, None] = OrderedDict()
         self._pools: dict[Lane, list[Pool]] = {}
 
-    def join(self, member: Member) -> None:
-        self.members[member.id] = member
-        self._departed.pop(member.id, None)
+    def join(self, worker: WorkerInfo) -> None:
+        self.workers[worker.id] = worker
+        self._departed.pop(worker.id, None)
         self._pools.clear()
 
-    def set_accepting(self, member: Member, accepting: bool) -> None:
-        member.accepting = accepting
+    def set_accepting(self, worker: WorkerInfo, accepting: bool) -> None:
+        worker.accepting = accepting
         self._pools.clear()
 
-    def forget(self, worker_id: str) -> Member | None:
+    def forget(self, worker_id: str) -> WorkerInfo | None:
         self._pools.clear()
-        return self.members.pop(worker_id, None)
+        return self.workers.pop(worker_id, None)
 
-    def depart(self, worker_id: str) -> Member | None:
+    def depart(self, worker_id: str) -> WorkerInfo | None:
         """Forget a process that has ended, and refuse any claim of its that is still on its way."""
         self._departed[worker_id] = None
         if len(self._departed) > _REMEMBERED_DEPARTURES:
@@ -71,24 +71,24 @@ class Fleet:
     def has_departed(self, worker_id: str) -> bool:
         return worker_id in self._departed
 
-    def lanes_of(self, member: Member) -> list[Lane]:
+    def lanes_of(self, worker: WorkerInfo) -> list[Lane]:
         return [
             lane
             for lane, names in self.open_lanes.items()
-            if member.serves(lane) and not member.handlers.isdisjoint(names)
+            if worker.serves(lane) and not worker.handlers.isdisjoint(names)
         ]
 
     def pools(self, lane: Lane) -> list[Pool]:
         if lane not in self._pools:
-            able: dict[str, list[Member]] = {}
-            for member in self.members.values():
-                if member.accepting and member.serves(lane):
-                    for name in member.handlers:
-                        able.setdefault(name, []).append(member)
-            pools: dict[tuple[Member, ...], Pool] = {}
-            for name, members in able.items():
-                slots = sum(each.announcement.slots for each in members)
-                key = tuple(members)
+            able: dict[str, list[WorkerInfo]] = {}
+            for worker in self.workers.values():
+                if worker.accepting and worker.serves(lane):
+                    for name in worker.handlers:
+                        able.setdefault(name, []).append(worker)
+            pools: dict[tuple[WorkerInfo, ...], Pool] = {}
+            for name, workers in able.items():
+                slots = sum(each.announcement.slots for each in workers)
+                key = tuple(workers)
                 pools.setdefault(key, Pool(set(), key, slots)).names.add(name)
             self._pools[lane] = list(pools.values())
         return self._pools[lane]

@@ -52,22 +52,24 @@ class Leases:
         self.counts = RunCounts()
         self._ends: dict[str, float] = {}
 
-    def absorb(self, old: TaskRecord | None, new: TaskRecord | None, heard: float) -> None:
+    def apply_change(
+        self, old: TaskRecord | None, new: TaskRecord | None, lease_time: float
+    ) -> None:
         self.counts.follow(old, new)
         if new is not None and new.lease is not None:
             self.tasks[new.id] = new
             if old is None or old.lease != new.lease:
-                self._ends[new.id] = heard + self.seconds
+                self._ends[new.id] = lease_time + self.seconds
         elif old is not None and old.lease is not None:
             del self.tasks[old.id], self._ends[old.id]
 
-    def renew(self, task_id: str, lease: str, heard: float) -> TaskRecord | None:
+    def renew(self, task_id: str, lease: str, lease_time: float) -> TaskRecord | None:
         """Extend the lease and return its task, if it is the task's current one."""
         task = self.tasks.get(task_id)
         if task is None or task.lease != lease:
             return None
-        self._ends[task_id] = heard + self.seconds
+        self._ends[task_id] = lease_time + self.seconds
         return task
 
-    def expired(self, heard: float) -> list[TaskRecord]:
-        return [self.tasks[task_id] for task_id, end in self._ends.items() if end <= heard]
+    def expired(self, lease_time: float) -> list[TaskRecord]:
+        return [self.tasks[task_id] for task_id, end in self._ends.items() if end <= lease_time]

@@ -26,19 +26,21 @@ class Router:
         self.rules = rules
         self._defaults = defaults
 
-    def route(self, name: str, asked: Options, handler: Options | None, tokens: int = 0) -> Route:
+    def route(
+        self, name: str, requested: Options, handler: Options | None, tokens: int = 0
+    ) -> Route:
         """Refuses an unknown tier, and an estimate of tokens that no minute has room for."""
         handler = handler or _NO_OPTIONS
-        self.check_tier(asked.tier)
-        tier = self.rules.tier_overrides.get(name) or asked.tier or handler.tier
+        self.check_tier(requested.tier)
+        tier = self.rules.tier_overrides.get(name) or requested.tier or handler.tier
         self.check_tier(tier)
-        backoff = handler.backoff if asked.backoff is None else asked.backoff
+        backoff = handler.backoff if requested.backoff is None else requested.backoff
         route = Route(
-            asked.queue or handler.queue or DEFAULT_QUEUE,
+            requested.queue or handler.queue or DEFAULT_QUEUE,
             tier or DEFAULT_TIER,
-            PRIORITIES.index(asked.priority or handler.priority or "normal"),
-            asked.max_attempts or handler.max_attempts or self._defaults.max_deliver,
-            asked.timeout or handler.timeout,
+            PRIORITIES.index(requested.priority or handler.priority or "normal"),
+            requested.max_attempts or handler.max_attempts or self._defaults.max_deliver,
+            requested.timeout or handler.timeout,
             self._defaults.backoff_seconds if backoff is None else backoff,
         )
         if tokens:

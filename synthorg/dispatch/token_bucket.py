@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass
-class Bucket:
+class TokenBucket:
     """Holds `level` at time `at`, and fills by `rate` a second up to `capacity`.
 
     The level goes below zero when more was used than estimated. `at` may lie a moment ahead,

@@ -10,7 +10,7 @@ from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, field
 from typing import Literal
 
-from synthorg.dispatch.fair_queue import Backlog, Entry, Strand, StrandKey, locate
+from synthorg.dispatch.fair_queue import FairQueue, QueuedTask, SubQueue, SubQueueKey, locate
 from synthorg.tasks.names import Lane
 from synthorg.tasks.record import TaskRecord
 
@@ -23,9 +23,9 @@ Phase = Literal["offered", "held", "backing_off"]
 
 
 @dataclass(eq=False, slots=True)
-class Offer:
-    key: StrandKey
-    entry: Entry
+class DispatchedTask:
+    key: SubQueueKey
+    entry: QueuedTask
     generation: int
     phase: Phase = "offered"
     claim_by: float = math.inf
@@ -33,7 +33,7 @@ class Offer:
 
 @dataclass(slots=True)
 class LaneWindow:
-    offered: dict[str, Offer] = field(default_factory=dict)
+    offered: dict[str, DispatchedTask] = field(default_factory=dict)
     by_name: Counter[str] = field(default_factory=Counter)
     tokens: int = 0
     backing_off: int = 0
@@ -61,35 +61,37 @@ class LaneWindow:
 class Window:
     """`next_generation` must never repeat a number for a task, across restarts too."""
 
-    def __init__(self, backlog: Backlog, next_generation: Callable[[], int]) -> None:
-        self.backlog = backlog
+    def __init__(self, fair_queue: FairQueue, next_generation: Callable[[], int]) -> None:
+        self.fair_queue = fair_queue
         self.lanes: dict[Lane, LaneWindow] = {}
-        self._offers: dict[str, Offer] = {}
+        self._offers: dict[str, DispatchedTask] = {}
         self._next_generation = next_generation
 
     def lane(self, lane: Lane) -> LaneWindow:
         return self.lanes.get(lane) or self.lanes.setdefault(lane, LaneWindow())
 
-    def get(self, task_id: str) -> Offer | None:
+    def get(self, task_id: str) -> DispatchedTask | None:
         return self._offers.get(task_id)
 
-    def offer(self, strand: Strand) -> Offer:
-        offer = Offer(strand.key, self.backlog.take(strand), self._next_generation())
+    def offer(self, sub_queue: SubQueue) -> DispatchedTask:
+        offer = DispatchedTask(
+            sub_queue.key, self.fair_queue.take(sub_queue), self._next_generation()
+        )
         self._offers[offer.entry.id] = offer
         self._count(offer, +1)
         return offer
 
-    def extend(self, strand: Strand, rows: list[Entry], asked: int) -> None:
+    def extend(self, sub_queue: SubQueue, rows: list[QueuedTask], asked: int) -> None:
         """Add rows that were read from SQL to a strand's look-ahead."""
         fresh = [entry for entry in rows if entry.id not in self._offers]
-        self.backlog.extend(strand, fresh, rows[-1].seq if len(rows) == asked else math.inf)
+        self.fair_queue.extend(sub_queue, fresh, rows[-1].seq if len(rows) == asked else math.inf)
 
-    def absorb(self, old: TaskRecord | None, new: TaskRecord | None, now: float) -> None:
+    def apply_change(self, old: TaskRecord | None, new: TaskRecord | None, now: float) -> None:
         """Follow a committed change of a task."""
         task = new or old
         offer = self._offers.get(task.id) if task else None
         if offer is None and old is not None and old.is_ready:
-            self.backlog.remove(locate(old)[0], old.seq)
+            self.fair_queue.remove(locate(old)[0], old.seq)
         if new is not None and new.is_ready:
             key, entry = locate(new)
             # A message that was nak'd for longer than the task now waits would come too late.
@@ -98,7 +100,7 @@ class Window:
             if offer and comes and (offer.key, offer.entry) == (key, entry):
                 self._shift(offer, "offered")
                 return
-            self.backlog.add(key, entry)
+            self.fair_queue.add(key, entry)
         elif offer and new is not None and new.status == "running":
             if offer.phase != "held":
                 self.lane(offer.key.lane).count_claim(now)
@@ -126,12 +128,12 @@ class Window:
         if offer is not None and offer.generation == generation:
             self.withdraw([offer])
 
-    def withdraw(self, offers: Iterable[Offer]) -> None:
+    def withdraw(self, offers: Iterable[DispatchedTask]) -> None:
         """Disown these messages. Their tasks go back to their places in the backlog."""
         for offer in list(offers):
             self._drop(offer)
             if offer.phase == "offered":
-                self.backlog.add(offer.key, offer.entry)
+                self.fair_queue.add(offer.key, offer.entry)
 
     def withdraw_all(self) -> None:
         self.withdraw(self._offers.values())
@@ -141,17 +143,17 @@ class Window:
         if window and any(name not in names for name in window.by_name):
             self.withdraw(each for each in window.offered.values() if each.key.name not in names)
 
-    def _drop(self, offer: Offer) -> None:
+    def _drop(self, offer: DispatchedTask) -> None:
         del self._offers[offer.entry.id]
         self._count(offer, -1)
 
-    def _shift(self, offer: Offer, phase: Phase) -> None:
+    def _shift(self, offer: DispatchedTask, phase: Phase) -> None:
         if offer.phase != phase:
             self._count(offer, -1)
             offer.phase, offer.claim_by = phase, math.inf
             self._count(offer, +1)
 
-    def _count(self, offer: Offer, change: int) -> None:
+    def _count(self, offer: DispatchedTask, change: int) -> None:
         if offer.phase == "held":
             return
         lane = self.lane(offer.key.lane)

@@ -6,14 +6,14 @@ from typing import Any, Generic, TypeVar
 import msgspec
 
 from synthorg.dispatch.leases import RunCounts
-from synthorg.dispatch.limits import Gate, Load
-from synthorg.engine.state import Change, Memory
+from synthorg.dispatch.limits import Limiter, Load
+from synthorg.engine.state import Change, EngineState
 from synthorg.errors import Conflict, NotFound
 from synthorg.store import changes, limits, tasks
 from synthorg.store.changes import Changes, Counters
 from synthorg.store.database import Database, Operation, P
 from synthorg.store.tasks import ScopedKey
-from synthorg.tasks.record import EventRecord, LetterRecord, TaskInput, TaskRecord
+from synthorg.tasks.record import DeadLetterRecord, EventRecord, TaskInput, TaskRecord
 
 T = TypeVar("T")
 
@@ -45,30 +45,30 @@ class Mutation(Generic[T]):
 
 
 class Batch:
-    def __init__(self, database: Database, memory: Memory) -> None:
-        self.memory = memory
-        self.now = memory.clock()
+    def __init__(self, database: Database, state: EngineState) -> None:
+        self.state = state
+        self.now = state.clock()
         #: Rows that are waiting to be written.
         self.staged = Changes()
         #: Grows with every change, so that the writer can tell if a failed mutation made one.
         self.edits = 0
         self.events: list[EventRecord] = []
-        self.letters: list[LetterRecord] = []
-        self.has_notices = False
+        self.letters: list[DeadLetterRecord] = []
+        self.has_outbox_messages = False
         self.callbacks: list[Callable[[], object]] = []
         #: Takes back what a mutation had to change in memory before the commit.
         self.undo: list[Callable[[], object]] = []
         self._database = database
-        self._next_seq, self._next_event, _ = memory.counters
+        self._next_seq, self._next_event, _ = state.counters
         self._tasks: dict[str, TaskRecord | None] = {}
         self._before: dict[str, TaskRecord | None] = {}
         self._by_key: dict[ScopedKey, str] = {}
         self._run_counts = RunCounts()
         self._uncounted: list[Change] = []
-        self._stirred_keys: set[ScopedKey] = set()
+        self._changed_keys: set[ScopedKey] = set()
 
     async def load(self, ids: Iterable[str]) -> None:
-        leased, missing = self.memory.leases.tasks, []
+        leased, missing = self.state.leases.tasks, []
         for task_id in ids:
             if task_id not in self._tasks:
                 self._tasks[task_id] = leased.get(task_id)
@@ -131,8 +131,8 @@ class Batch:
         self._tasks[task.id] = None
         self.put(task, event)
 
-    async def delete(self, doomed: Iterable[TaskRecord]) -> None:
-        for task in doomed:
+    async def delete(self, expired: Iterable[TaskRecord]) -> None:
+        for task in expired:
             self._stage(task.id, None)
         # Written at once: a later mutation may make a new task under the same id.
         await self._flush()
@@ -176,23 +176,25 @@ class Batch:
         self._uncounted.clear()
         return self._run_counts
 
-    def load_on(self, gate: Gate) -> Load:
-        return Load(self.memory.leases.counts.under(gate.covers) + self._runs.under(gate.covers))
+    def load_on(self, limiter: Limiter) -> Load:
+        return Load(
+            self.state.leases.counts.under(limiter.covers) + self._runs.under(limiter.covers)
+        )
 
     def running_under(self, key: ScopedKey) -> int:
-        return self.memory.leases.counts.keys[key] + self._runs.keys[key]
+        return self.state.leases.counts.keys[key] + self._runs.keys[key]
 
     async def finish(self) -> Counters:
         """Write what is left, and return the counters as they will be after the commit."""
-        if self._stirred_keys:
-            running = {key: self.running_under(key) for key in sorted(self._stirred_keys)}
+        if self._changed_keys:
+            running = {key: self.running_under(key) for key in sorted(self._changed_keys)}
             for task in await self.find(tasks.admissible, running):
                 self.put(msgspec.structs.replace(task, hold=None))
-        if levels := self.memory.limits.take_unsaved():
+        if levels := self.state.limits.take_unsaved():
             await self.write(limits.save_buckets, levels)
         if not self.edits:
-            return self.memory.counters
-        counters = Counters(self._next_seq, self._next_event, self.memory.counters.commits + 1)
+            return self.state.counters
+        counters = Counters(self._next_seq, self._next_event, self.state.counters.commits + 1)
         await self.write(changes.save_counters, counters)
         return counters
 
@@ -219,15 +221,15 @@ class Batch:
         if task and task.concurrency_key is not None:
             freed = _takes_room(old) and not _takes_room(new)
             if freed or (new is not None and new.hold == "concurrency_key"):
-                self._stirred_keys.add((task.tenant, task.concurrency_key))
+                self._changed_keys.add((task.tenant, task.concurrency_key))
 
     async def _flush(self) -> None:
         if self.staged:
             staged, self.staged = self.staged, Changes()
             self.letters += staged.letters
-            self.has_notices |= bool(staged.notices)
+            self.has_outbox_messages |= bool(staged.outbox)
             if await self._database.write(changes.write, staged):
-                self.after_commit(lambda: self.memory.wake("dependencies"))
+                self.after_commit(lambda: self.state.wake("dependencies"))
 
 
 def _takes_room(task: TaskRecord | None) -> bool:

@@ -10,7 +10,7 @@ from typing import Self, TypeVar
 from synthorg.config import Settings
 from synthorg.config.loading import load_rules
 from synthorg.config.routing import RoutingRules
-from synthorg.dispatch.fair_queue import Strand
+from synthorg.dispatch.fair_queue import SubQueue
 from synthorg.dispatch.fleet import Fleet
 from synthorg.dispatch.limits import Limits
 from synthorg.engine import heartbeats
@@ -22,14 +22,21 @@ from synthorg.engine.mutations.delete import DeleteTask
 from synthorg.engine.mutations.submit import Accepted, CreateTasks
 from synthorg.engine.mutations.transitions import ApplyTransitions
 from synthorg.engine.mutations.update import UpdateTask
-from synthorg.engine.observers import Commit, Mailbox, Observer
+from synthorg.engine.observers import Commit, Observer, ObserverQueue
 from synthorg.engine.reads import Reads
-from synthorg.engine.state import Clock, Memory
+from synthorg.engine.state import Clock, EngineState
 from synthorg.engine.writer import Writer, not_the_writer
 from synthorg.store import tasks
 from synthorg.store.database import Database
-from synthorg.tasks.protocol import Announcement, Answer, Heartbeat, Report, Standing, Transition
-from synthorg.tasks.submission import Checked, OptionChange
+from synthorg.tasks.protocol import (
+    Announcement,
+    Answer,
+    Heartbeat,
+    HeartbeatResponse,
+    Report,
+    Transition,
+)
+from synthorg.tasks.submission import OptionChange, ValidatedSubmission
 
 T = TypeVar("T")
 
@@ -39,16 +46,16 @@ class TaskEngine:
 
     def __init__(self, database: Database, settings: Settings, clock: Clock = time.time) -> None:
         self.database = database
-        self.memory = Memory(settings, load_rules(settings.routing), clock)
-        self.writer = Writer(database, self.memory, self._announce)
-        self.reads = Reads(database, self.memory)
+        self.state = EngineState(settings, load_rules(settings.routing), clock)
+        self.writer = Writer(database, self.state, self._publish_commit)
+        self.reads = Reads(database, self.state)
         self.maintenance = Maintenance(self)
-        self._mailboxes: list[Mailbox] = []
+        self._observers: list[ObserverQueue] = []
 
     async def __aenter__(self) -> Self:
         await self.database.open()
         try:
-            await self.memory.restore(self.database, writes=self.memory.is_writing)
+            await self.state.restore(self.database, writes=self.state.is_writing)
         except BaseException:
             await self.database.close()
             raise
@@ -67,7 +74,9 @@ class TaskEngine:
         try:
             await self._writing
         finally:
-            await asyncio.gather(*(mailbox.close(patience=1) for mailbox in self._mailboxes))
+            await asyncio.gather(
+                *(observer_queue.close(timeout=1) for observer_queue in self._observers)
+            )
             await self.database.close()
 
     async def watch(self) -> None:
@@ -79,24 +88,24 @@ class TaskEngine:
 
         It runs in a task of its own: it cannot hold up the writer, and its errors are logged.
         """
-        self._mailboxes.append(Mailbox(observer))
+        self._observers.append(ObserverQueue(observer))
 
-    def stir(self) -> None:
+    def notify_observers(self) -> None:
         """Wake the observers for a change that needed no commit, such as a worker's leaving."""
-        self._announce(Commit())
+        self._publish_commit(Commit())
 
     def note_foreign_commit(self) -> None:
         """Tell the observers that another server has committed something."""
-        self._announce(Commit(missed=True))
+        self._publish_commit(Commit(missed=True))
 
     @contextlib.asynccontextmanager
     async def changing_role(self, *, writes: bool) -> AsyncIterator[None]:
         """Forget all that was known, since another server has written, or is about to."""
         await self.writer.drained()
         async with self.writer.lock:
-            self.memory.fleet, self.memory.limits = Fleet(), Limits()
-            await self.memory.restore(self.database, writes=writes)
-            self.writer.trouble = None
+            self.state.fleet, self.state.limits = Fleet(), Limits()
+            await self.state.restore(self.database, writes=writes)
+            self.writer.last_error = None
             yield
         self.note_foreign_commit()
 
@@ -104,10 +113,10 @@ class TaskEngine:
         """Queue a mutation, or raise `Unavailable` if the queue is full."""
         return self.writer.enqueue(mutation)
 
-    async def create(self, submission: Checked) -> Accepted:
+    async def create(self, submission: ValidatedSubmission) -> Accepted:
         return (await self.apply(CreateTasks([submission])))[0]
 
-    async def create_many(self, submissions: Sequence[Checked]) -> list[Accepted]:
+    async def create_many(self, submissions: Sequence[ValidatedSubmission]) -> list[Accepted]:
         return await self.apply(CreateTasks(submissions, in_batch=True))
 
     async def update(self, task_id: str, change: OptionChange) -> None:
@@ -122,46 +131,48 @@ class TaskEngine:
         await self.apply(CancelTask(task_id, expected_version))
 
     async def delete(
-        self, task_id: str, expected_version: int | None = None, patience: float = 0
+        self, task_id: str, expected_version: int | None = None, timeout: float = 0
     ) -> None:
-        """A cancelled task's run has `patience` seconds to stop."""
-        deadline = time.monotonic() + patience
+        """A cancelled task's run has `timeout` seconds to stop."""
+        deadline = time.monotonic() + timeout
         while time.monotonic() < deadline:
-            leased = self.memory.leases.tasks.get(task_id)
+            leased = self.state.leases.tasks.get(task_id)
             if leased is None or leased.status != "cancelled":
                 break
             await asyncio.sleep(0.02)
         await self.apply(DeleteTask(task_id, expected_version))
 
-    async def announce(self, worker_id: str, announcement: Announcement) -> Standing:
+    async def announce(self, worker_id: str, announcement: Announcement) -> HeartbeatResponse:
         await self.apply(workers.Announce(worker_id, announcement))
         return self.heartbeat(worker_id, Heartbeat())
 
-    def heartbeat(self, worker_id: str, beat: Heartbeat) -> Standing:
+    def heartbeat(self, worker_id: str, beat: Heartbeat) -> HeartbeatResponse:
         # A former writer would call the leases that its successor granted revoked.
-        if not self.memory.is_writing and self.memory.settings.uses_workers:
+        if not self.state.is_writing and self.state.settings.uses_workers:
             raise not_the_writer()
-        member = self.memory.fleet.members.get(worker_id)
-        if member is not None and member.accepting != beat.accepting:
-            self.stir()
-        return heartbeats.hear(self.memory, worker_id, beat)
+        worker = self.state.fleet.workers.get(worker_id)
+        if worker is not None and worker.accepting != beat.accepting:
+            self.notify_observers()
+        return heartbeats.handle_heartbeat(self.state, worker_id, beat)
 
     def set_rules(self, rules: RoutingRules) -> None:
-        self.memory.set_rules(rules)
-        self.stir()
+        self.state.set_rules(rules)
+        self.notify_observers()
 
-    async def read_backlog(self, wanted: Sequence[tuple[Strand, int]]) -> None:
+    async def read_ahead(self, requests: Sequence[tuple[SubQueue, int]]) -> None:
         """Extend the look-ahead of these strands, between two batches."""
         async with self.writer.lock:
-            window = self.memory.window
-            wanted = [each for each in wanted if window.backlog.is_incomplete(each[0])]
-            reads = [(strand.key, int(strand.known_to), rows) for strand, rows in wanted]
+            window = self.state.window
+            requests = [each for each in requests if window.fair_queue.is_incomplete(each[0])]
+            reads = [(sub_queue.key, int(sub_queue.known_to), rows) for sub_queue, rows in requests]
             found = await self.database.write(tasks.ready_entries, reads)
-            for (strand, _), (_, after, rows), entries in zip(wanted, reads, found, strict=True):
+            for (sub_queue, _), (_, after, rows), entries in zip(
+                requests, reads, found, strict=True
+            ):
                 # Offers that were withdrawn meanwhile may have shortened the look-ahead.
-                if strand.known_to == after:
-                    window.extend(strand, entries, rows)
+                if sub_queue.known_to == after:
+                    window.extend(sub_queue, entries, rows)
 
-    def _announce(self, commit: Commit) -> None:
-        for mailbox in self._mailboxes:
-            mailbox.post(commit)
+    def _publish_commit(self, commit: Commit) -> None:
+        for observer_queue in self._observers:
+            observer_queue.post(commit)

@@ -1,23 +1,25 @@
 """A worker's heartbeat: it renews leases, and learns its lanes and which runs to stop."""
 
-from synthorg.engine.state import Memory
-from synthorg.tasks.protocol import Heartbeat, Standing
+from synthorg.engine.state import EngineState
+from synthorg.tasks.protocol import Heartbeat, HeartbeatResponse
 
 
-def hear(memory: Memory, worker_id: str, beat: Heartbeat) -> Standing:
+def handle_heartbeat(state: EngineState, worker_id: str, beat: Heartbeat) -> HeartbeatResponse:
     """Renew the listed leases. This touches only memory, so it works while the store is down."""
-    queue = memory.settings.queue
-    member = memory.fleet.members.get(worker_id)
-    standing = Standing(member is not None, queue.ack_wait_seconds, queue.heartbeat_interval)
+    queue = state.settings.queue
+    worker = state.fleet.workers.get(worker_id)
+    response = HeartbeatResponse(
+        worker is not None, queue.ack_wait_seconds, queue.heartbeat_interval
+    )
     for task_id, lease in beat.leases:
-        task = memory.leases.renew(task_id, lease, memory.heard)
+        task = state.leases.renew(task_id, lease, state.lease_time)
         if task is None:
-            standing.revoked.append(lease)
+            response.revoked.append(lease)
         elif task.status == "cancelled":
-            standing.cancelled.append(lease)
-    if member is not None:
-        member.heard_at = memory.heard
-        if member.accepting != beat.accepting:
-            memory.fleet.set_accepting(member, beat.accepting)
-        standing.lanes = memory.fleet.lanes_of(member)
-    return standing
+            response.cancelled.append(lease)
+    if worker is not None:
+        worker.last_heartbeat = state.lease_time
+        if worker.accepting != beat.accepting:
+            state.fleet.set_accepting(worker, beat.accepting)
+        response.lanes = state.fleet.lanes_of(worker)
+    return response

@@ -13,19 +13,19 @@ from collections.abc import Awaitable, Callable
 from synthorg.engine.engine import TaskEngine
 from synthorg.errors import Unavailable
 from synthorg.logs import get_logger
-from synthorg.runtime.wakeup import Alarm, cancel_and_wait
+from synthorg.runtime.wakeup import Wakeup, cancel_and_wait
 from synthorg.store.postgres.database import PostgresDatabase
 from synthorg.store.postgres.lease import HANDOVER, Term, WriterLease
 
 log = get_logger("synthorg.engine.leadership")
 
-_AFTER_A_FAILURE = 0.25
+_RETRY_DELAY = 0.25
 #: A follower tells its observers of the writer's commits no more often than this.
-_NEWS_INTERVAL = 0.01
-_RELEASE_PATIENCE = 2.0
+_NOTIFY_INTERVAL = 0.01
+_RELEASE_TIMEOUT = 2.0
 
 
-class Leadership:
+class LeaderElection:
     """Make it before the engine starts, which then starts as a follower."""
 
     def __init__(self, engine: TaskEngine, database: PostgresDatabase, seconds: float) -> None:
@@ -36,14 +36,14 @@ class Leadership:
         #: The epoch that this server holds, and until when by its own clock.
         self._epoch: int | None = None
         self._until = 0.0
-        self._alarm = Alarm()
+        self._wakeup = Wakeup()
         self._changed = asyncio.Event()
-        engine.memory.writing_until = 0.0
+        engine.state.writing_until = 0.0
 
     @property
-    def is_settled(self) -> bool:
+    def has_leader(self) -> bool:
         """Whether this server writes, or knows of another that does."""
-        return self._engine.memory.is_writing or self.writer_address is not None
+        return self._engine.state.is_writing or self.writer_address is not None
 
     @property
     def writer_address(self) -> str | None:
@@ -55,9 +55,12 @@ class Leadership:
         while not condition():
             await self._changed.wait()
 
-    async def run(self, address: str, duties: Callable[[], Awaitable[None]]) -> None:
-        """Run until cancelled, with `duties` running whenever this server is the writer."""
-        parts = [asyncio.create_task(each) for each in (self._keep(address), self._serve(duties))]
+    async def run(self, address: str, leader_services: Callable[[], Awaitable[None]]) -> None:
+        """Run until cancelled. `leader_services` runs whenever this server is the writer."""
+        parts = [
+            asyncio.create_task(each)
+            for each in (self._campaign(address), self._apply_role(leader_services))
+        ]
         try:
             done, _ = await asyncio.wait(parts, return_when=asyncio.FIRST_COMPLETED)
             done.pop().result()
@@ -66,21 +69,21 @@ class Leadership:
 
     async def resign(self) -> None:
         """After `run`: commit what is waiting, and let another server take over at once."""
-        self._engine.memory.writing_until = 0.0
+        self._engine.state.writing_until = 0.0
         with contextlib.suppress(Unavailable, TimeoutError):
-            async with asyncio.timeout(_RELEASE_PATIENCE):
+            async with asyncio.timeout(_RELEASE_TIMEOUT):
                 if self._epoch is not None:
                     await self._engine.writer.drained()
                     await self.lease.release(self._epoch)
         await self.lease.close()
 
-    async def _keep(self, address: str) -> None:
-        holder = f"{socket.gethostname()} {self._engine.memory.settings.server.port} {address}"
+    async def _campaign(self, address: str) -> None:
+        holder = f"{socket.gethostname()} {self._engine.state.settings.server.port} {address}"
         while True:
             try:
                 asked_at, known = time.monotonic(), self.term
                 term = self.term = await self.lease.claim(holder, address, self._epoch)
-                self._note(term.epoch if term.holder == holder else None, asked_at)
+                self._record_epoch(term.epoch if term.holder == holder else None, asked_at)
                 if self._epoch is not None:
                     await asyncio.sleep(self.lease.seconds / 5)
                     continue
@@ -91,30 +94,30 @@ class Leadership:
                     self._engine.note_foreign_commit()
                 await self._follow(self.lease.seconds / 10)
             except Unavailable:
-                await asyncio.sleep(_AFTER_A_FAILURE)
+                await asyncio.sleep(_RETRY_DELAY)
 
-    def _note(self, epoch: int | None, asked_at: float) -> None:
-        memory = self._engine.memory
+    def _record_epoch(self, epoch: int | None, asked_at: float) -> None:
+        state = self._engine.state
         if epoch != self._epoch:
-            memory.writing_until = 0.0
+            state.writing_until = 0.0
         self._epoch = epoch
         self._until = 0.0 if epoch is None else asked_at + self.lease.seconds
-        if memory.writing_until:
-            memory.writing_until = self._until
-        self._alarm.ring()
-        self._tell_waiters()
+        if state.writing_until:
+            state.writing_until = self._until
+        self._wakeup.set()
+        self._notify_waiters()
 
     async def _follow(self, seconds: float) -> None:
         end = time.monotonic() + seconds
         while (left := end - time.monotonic()) > 0:
-            news = await self.lease.news(left)
-            if HANDOVER in news:
+            notifications = await self.lease.notifications(left)
+            if HANDOVER in notifications:
                 return
-            if news:
+            if notifications:
                 self._engine.note_foreign_commit()
-                await asyncio.sleep(_NEWS_INTERVAL)
+                await asyncio.sleep(_NOTIFY_INTERVAL)
 
-    async def _serve(self, duties: Callable[[], Awaitable[None]]) -> None:
+    async def _apply_role(self, leader_services: Callable[[], Awaitable[None]]) -> None:
         loaded = None
         while True:
             try:
@@ -122,11 +125,11 @@ class Leadership:
                     await self._change_role(epoch)
                     loaded = epoch
                 elif self._until > time.monotonic():
-                    await self._lead(duties)
+                    await self._lead(leader_services)
                 else:
-                    await self._alarm.wait()
+                    await self._wakeup.wait()
             except Unavailable:
-                await asyncio.sleep(_AFTER_A_FAILURE)
+                await asyncio.sleep(_RETRY_DELAY)
 
     async def _change_role(self, epoch: int | None) -> None:
         if epoch is not None:
@@ -135,23 +138,23 @@ class Leadership:
         async with self._engine.changing_role(writes=epoch is not None):
             self._database.epoch = epoch or 0
 
-    async def _lead(self, duties: Callable[[], Awaitable[None]]) -> None:
-        memory = self._engine.memory
-        memory.writing_until = self._until
-        self._tell_waiters()
+    async def _lead(self, leader_services: Callable[[], Awaitable[None]]) -> None:
+        state = self._engine.state
+        state.writing_until = self._until
+        self._notify_waiters()
         log.info("this server is the writer", epoch=self._epoch)
-        work = asyncio.ensure_future(duties())
-        work.add_done_callback(lambda _: self._alarm.ring())
+        work = asyncio.ensure_future(leader_services())
+        work.add_done_callback(lambda _: self._wakeup.set())
         try:
-            while memory.is_writing and not work.done():
-                await self._alarm.wait(memory.writing_until - time.monotonic())
+            while state.is_writing and not work.done():
+                await self._wakeup.wait(state.writing_until - time.monotonic())
             if work.done():
                 work.result()
             log.warning("the writer's lease could not be renewed in time; no longer writing")
-            memory.writing_until = 0.0
+            state.writing_until = 0.0
         finally:
             await cancel_and_wait(work)
 
-    def _tell_waiters(self) -> None:
+    def _notify_waiters(self) -> None:
         changed, self._changed = self._changed, asyncio.Event()
         changed.set()

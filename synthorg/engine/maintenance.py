@@ -7,91 +7,91 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from synthorg.engine.batch import Mutation
-from synthorg.engine.mutations.dependencies import SettleDependencies
-from synthorg.engine.mutations.maintenance_jobs import PlaceHandled, Prune, ReleaseDue
-from synthorg.engine.mutations.schedule_sync import ApplyDeclared, Deploys
+from synthorg.engine.mutations.dependencies import ResolveDependencies
+from synthorg.engine.mutations.maintenance_jobs import Prune, ReleaseDue, ReleaseForHandlers
+from synthorg.engine.mutations.schedule_sync import ApplyDeclaredSchedules, ScheduleSync
 from synthorg.engine.mutations.schedules import FireSchedules
 from synthorg.engine.mutations.workers import ExpireLeases
-from synthorg.engine.state import Pass
+from synthorg.engine.state import MaintenanceJob
 from synthorg.errors import Unavailable
 from synthorg.logs import get_logger
-from synthorg.runtime.wakeup import Alarm
+from synthorg.runtime.wakeup import Wakeup
 
 if TYPE_CHECKING:
     from synthorg.engine.engine import TaskEngine
 
 log = get_logger(__name__)
 
-_AFTER_A_FAILURE = 1.0
+_RETRY_DELAY = 1.0
 
 
 class Maintenance:
     def __init__(self, engine: "TaskEngine") -> None:
         self._engine = engine
-        self._memory = engine.memory
-        self._deploys = Deploys(engine.memory)
-        self._tick = min(0.25, engine.memory.settings.queue.ack_wait_seconds / 8)
-        self._alarm = Alarm()
+        self._state = engine.state
+        self._schedule_sync = ScheduleSync(engine.state)
+        self._tick = min(0.25, engine.state.settings.queue.ack_wait_seconds / 8)
+        self._wakeup = Wakeup()
         self._planned = math.inf
-        self._passes: dict[Pass, Mutation[int]] = {
-            "handlers": PlaceHandled(),
-            "dependencies": SettleDependencies(),
+        self._jobs: dict[MaintenanceJob, Mutation[int]] = {
+            "handlers": ReleaseForHandlers(),
+            "dependencies": ResolveDependencies(),
             "time": ReleaseDue(),
             "schedules": FireSchedules(),
             "prune": Prune(),
         }
 
-    async def run(self, can_hear: Callable[[], bool]) -> None:
-        """Run until cancelled. `can_hear` says whether heartbeats could reach us just now."""
+    async def run(self, can_receive_heartbeats: Callable[[], bool]) -> None:
+        """Run until cancelled. Leases age only while `can_receive_heartbeats` is true."""
         async with asyncio.TaskGroup() as group:
-            group.create_task(self._run_passes())
+            group.create_task(self._run_jobs())
             last = time.monotonic()
             while True:
                 await asyncio.sleep(self._tick)
                 elapsed, last = time.monotonic() - last, time.monotonic()
-                if can_hear():
+                if can_receive_heartbeats():
                     # A tick that came late means that this process was frozen or stalled, and
                     # that the heartbeats of that time may still be unread.
                     await self.check_workers(min(elapsed, 2 * self._tick))
 
     async def run_due(self) -> bool:
         """Run each pass that is due, once. Say whether any was."""
-        now, ran = self._memory.clock(), False
-        for name, mutation in self._passes.items():
-            if self._memory.due[name] <= now:
-                self._memory.due[name], ran = math.inf, True
+        now, ran = self._state.clock(), False
+        for name, mutation in self._jobs.items():
+            if self._state.due[name] <= now:
+                self._state.due[name], ran = math.inf, True
                 if await self._apply(mutation) is None:
-                    self._memory.wake(name, now + _AFTER_A_FAILURE)
+                    self._state.wake(name, now + _RETRY_DELAY)
         return ran
 
-    async def check_workers(self, heard_for: float) -> None:
+    async def check_workers(self, elapsed: float) -> None:
         """Move the leases' clock on, and act on what has run out."""
-        memory = self._memory
-        memory.heard += heard_for
-        for member in list(memory.fleet.members.values()):
-            if memory.heard - member.heard_at >= memory.leases.seconds:
-                log.warning("a worker has gone silent", worker=member.id)
-                memory.fleet.forget(member.id)
-                self._engine.stir()
-        if expired := memory.leases.expired(memory.heard):
+        state = self._state
+        state.lease_time += elapsed
+        for worker in list(state.fleet.workers.values()):
+            if state.lease_time - worker.last_heartbeat >= state.leases.seconds:
+                log.warning("a worker has gone silent", worker=worker.id)
+                state.fleet.forget(worker.id)
+                self._engine.notify_observers()
+        if expired := state.leases.expired(state.lease_time):
             await self._apply(ExpireLeases(expired))
-        for member in self._deploys.to_apply():
-            await self._apply(ApplyDeclared(member))
+        for worker in self._schedule_sync.to_apply():
+            await self._apply(ApplyDeclaredSchedules(worker))
 
     def on_commit(self, _commit: object) -> None:
-        if min(self._memory.due.values()) < self._planned:
-            self._alarm.ring()
+        if min(self._state.due.values()) < self._planned:
+            self._wakeup.set()
 
-    async def _run_passes(self) -> None:
+    async def _run_jobs(self) -> None:
         # An earlier run may have been cancelled in the middle of any of them.
-        for name in self._passes:
-            self._memory.wake(name)
+        for name in self._jobs:
+            self._state.wake(name)
         while True:
             while await self.run_due():
                 pass
-            self._planned = min(self._memory.due.values())
+            self._planned = min(self._state.due.values())
             # At most a second at a time, in case the clock is set or the machine sleeps.
-            await self._alarm.wait(min(1.0, self._planned - self._memory.clock()))
+            await self._wakeup.wait(min(1.0, self._planned - self._state.clock()))
 
     async def _apply(self, mutation: Mutation[int]) -> int | None:
         try:

@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 
 from synthorg.engine.state import Change
 from synthorg.logs import get_logger
-from synthorg.runtime.wakeup import Alarm
-from synthorg.tasks.record import EventRecord, LetterRecord
+from synthorg.runtime.wakeup import Wakeup
+from synthorg.tasks.record import DeadLetterRecord, EventRecord
 
 log = get_logger(__name__)
 
-_MOST_PENDING = 50_000
+_MAX_PENDING = 50_000
 
 
 @dataclass(frozen=True)
@@ -26,37 +26,37 @@ class Commit:
 
     changes: list[Change] = field(default_factory=list)
     events: list[EventRecord] = field(default_factory=list)
-    letters: list[LetterRecord] = field(default_factory=list)
-    has_notices: bool = False
+    letters: list[DeadLetterRecord] = field(default_factory=list)
+    has_outbox_messages: bool = False
     missed: bool = False
 
 
 Observer = Callable[[Commit], Awaitable[None] | None]
 
 
-class Mailbox:
+class ObserverQueue:
     """One observer's commits, in order and bounded, with a task of its own to deliver them."""
 
     def __init__(self, observer: Observer) -> None:
         self._observer = observer
         self._commits: deque[Commit] = deque()
         self._pending = 0
-        self._wake = Alarm()
+        self._wake = Wakeup()
         self._task = asyncio.create_task(self._deliver(), name="observer")
         self._closing = False
 
     def post(self, commit: Commit) -> None:
-        if self._pending > _MOST_PENDING:
+        if self._pending > _MAX_PENDING:
             log.warning("an observer is too slow and misses commits", observer=self._name)
             self._commits, self._pending = deque([Commit(missed=True)]), 1
         self._commits.append(commit)
         self._pending += len(commit.changes) + 1
-        self._wake.ring()
+        self._wake.set()
 
-    async def close(self, patience: float) -> None:
+    async def close(self, timeout: float) -> None:
         self._closing = True
-        self._wake.ring()
-        await asyncio.wait([self._task], timeout=patience)
+        self._wake.set()
+        await asyncio.wait([self._task], timeout=timeout)
         self._task.cancel()
 
     @property

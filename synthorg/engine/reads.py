@@ -9,14 +9,14 @@ from typing import Any
 from msgspec import Raw
 
 from synthorg.engine.batch import unknown_task
-from synthorg.engine.mutations.dead_letters import unknown_letter
+from synthorg.engine.mutations.dead_letters import unknown_dead_letter
 from synthorg.engine.observers import Commit
-from synthorg.engine.state import Memory
-from synthorg.engine.views import event_view, letter_view, task_view
+from synthorg.engine.state import EngineState
+from synthorg.engine.views import dead_letter_view, event_view, task_view
 from synthorg.errors import Unavailable
 from synthorg.store import dead_letters, dependencies, events, listing, steps, tasks
 from synthorg.store.database import Database
-from synthorg.store.dead_letters import LetterFilter
+from synthorg.store.dead_letters import DeadLetterQuery
 from synthorg.store.listing import NO_CURSOR, TaskFilter
 from synthorg.tasks import views
 from synthorg.tasks.protocol import Step
@@ -26,16 +26,16 @@ from synthorg.tasks.views import DeadLetter, Event, Outcome, Page, Task
 _PARTS_A_PAGE = 5000
 
 
-def _next_cursor(wanted: Sequence[int], limit: int, shown: Sequence[int]) -> str | None:
-    """`wanted` was asked for with one to spare; `shown` may have ended early for its size."""
-    last = shown[-1] if shown else wanted[:limit][-1] if wanted else 0
-    return str(last) if wanted and wanted[-1] < last else None
+def _next_cursor(filter: Sequence[int], limit: int, shown: Sequence[int]) -> str | None:
+    """`filter` was asked for with one to spare; `shown` may have ended early for its size."""
+    last = shown[-1] if shown else filter[:limit][-1] if filter else 0
+    return str(last) if filter and filter[-1] < last else None
 
 
 class Reads:
-    def __init__(self, database: Database, memory: Memory) -> None:
+    def __init__(self, database: Database, state: EngineState) -> None:
         self._database = database
-        self._memory = memory
+        self._state = state
         self._waiters: dict[str, set[asyncio.Event]] = {}
         self._stopping = False
 
@@ -65,14 +65,14 @@ class Reads:
         deadline = time.monotonic() + wait
         while True:
             with self._watching(task_id) as changed:
-                whole = await self._database.read(listing.whole_task, task_id)
-                if whole is None:
+                full = await self._database.read(listing.full_task, task_id)
+                if full is None:
                     raise unknown_task(task_id)
                 left = deadline - time.monotonic()
-                if whole.record.status in FINAL or left <= 0 or self._stopping:
-                    return task_view(self._memory, *whole)
+                if full.record.status in FINAL or left <= 0 or self._stopping:
+                    return task_view(self._state, *full)
                 # Its arguments may be large, and are not held on to while it waits.
-                del whole
+                del full
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(left):
                         await changed.wait()
@@ -84,15 +84,15 @@ class Reads:
         rows = await self._database.read(listing.outcomes, ids)
         return [Outcome(each, status, result and Raw(result)) for each, status, result in rows]
 
-    async def tasks(self, wanted: TaskFilter, limit: int, cursor: int | None) -> Page[Task]:
+    async def tasks(self, filter: TaskFilter, limit: int, cursor: int | None) -> Page[Task]:
         before = NO_CURSOR if cursor is None else cursor
-        if wanted.tenant or wanted.parent_id or not any(wanted):
-            seqs = await self._database.scan(listing.newest_matching, wanted, before, limit + 1)
+        if filter.tenant or filter.parent_id or not any(filter):
+            seqs = await self._database.scan(listing.newest_matching, filter, before, limit + 1)
         else:
-            seqs = await self._database.read(listing.newest_in_groups, wanted, before, limit + 1)
-        found = await self._database.read(listing.whole_tasks, seqs[:limit])
-        items = [task_view(self._memory, *whole) for whole in found]
-        return Page(items, _next_cursor(seqs, limit, [whole.record.seq for whole in found]))
+            seqs = await self._database.read(listing.newest_in_groups, filter, before, limit + 1)
+        found = await self._database.read(listing.full_tasks, seqs[:limit])
+        items = [task_view(self._state, *full) for full in found]
+        return Page(items, _next_cursor(seqs, limit, [full.record.seq for full in found]))
 
     async def events(self, task_id: str, limit: int, cursor: int | None) -> Page[Event]:
         task, before = await self._record(task_id), NO_CURSOR if cursor is None else cursor
@@ -103,7 +103,7 @@ class Reads:
 
     async def steps(self, task_id: str, cursor: int | None) -> Page[Step]:
         task, start = await self._record(task_id), cursor or 0
-        rows = await self._database.read(steps.steps, task.seq, start, _PARTS_A_PAGE)
+        rows = await self._database.read(steps.page, task.seq, start, _PARTS_A_PAGE)
         end = start + len(rows)
         items = [Step(name, Raw(result)) for name, result in rows]
         return Page(items, str(end) if rows and end < task.steps else None)
@@ -124,25 +124,25 @@ class Reads:
         return views.Stats(counts)
 
     async def dead_letters(
-        self, wanted: LetterFilter, limit: int, cursor: int | None
+        self, filter: DeadLetterQuery, limit: int, cursor: int | None
     ) -> Page[DeadLetter]:
         before = NO_CURSOR if cursor is None else cursor
         seqs = await self._database.scan(
-            dead_letters.matching, wanted, 0, before, limit + 1, newest=True
+            dead_letters.matching, filter, 0, before, limit + 1, newest=True
         )
-        found = await self._database.read(dead_letters.whole, seqs[:limit])
-        shown = [whole.letter.seq for whole in found]
-        return Page([letter_view(whole) for whole in found], _next_cursor(seqs, limit, shown))
+        found = await self._database.read(dead_letters.with_tasks, seqs[:limit])
+        shown = [full.letter.seq for full in found]
+        return Page([dead_letter_view(full) for full in found], _next_cursor(seqs, limit, shown))
 
     async def dead_letter(self, letter_id: str) -> DeadLetter:
         seqs = await self._database.read(dead_letters.find, [letter_id])
-        for whole in await self._database.read(dead_letters.whole, seqs[-1:]):
-            return letter_view(whole)
-        raise unknown_letter(letter_id)
+        for full in await self._database.read(dead_letters.with_tasks, seqs[-1:]):
+            return dead_letter_view(full)
+        raise unknown_dead_letter(letter_id)
 
-    async def count_dead_letters(self, wanted: LetterFilter) -> views.DeadLetterCount:
+    async def count_dead_letters(self, filter: DeadLetterQuery) -> views.DeadLetterCount:
         causes = [
-            views.Cause(*row) for row in await self._database.scan(dead_letters.causes, wanted)
+            views.Cause(*row) for row in await self._database.scan(dead_letters.causes, filter)
         ]
         return views.DeadLetterCount(sum(cause.count for cause in causes), causes)
 
@@ -150,7 +150,9 @@ class Reads:
         before = NO_CURSOR if cursor is None else cursor
         found = await self._database.read(dead_letters.replays, before, limit + 1)
         seqs = [each.seq for each in found]
-        items = [views.Replay(*each[1:6], views.moment(each.created_at)) for each in found[:limit]]
+        items = [
+            views.Replay(*each[1:6], views.to_datetime(each.created_at)) for each in found[:limit]
+        ]
         return Page(items, _next_cursor(seqs, limit, seqs[:limit]))
 
     async def _record(self, task_id: str) -> TaskRecord:

@@ -9,7 +9,7 @@ from typing import Literal, get_args
 
 from synthorg.config import Settings
 from synthorg.config.routing import RoutingRules
-from synthorg.dispatch.fair_queue import Backlog
+from synthorg.dispatch.fair_queue import FairQueue
 from synthorg.dispatch.fleet import Fleet
 from synthorg.dispatch.leases import Leases
 from synthorg.dispatch.limits import Limits
@@ -24,10 +24,10 @@ from synthorg.tasks.submission import Options
 
 Clock = Callable[[], float]
 Change = tuple[TaskRecord | None, TaskRecord | None]
-Pass = Literal["handlers", "dependencies", "time", "schedules", "prune"]
+MaintenanceJob = Literal["handlers", "dependencies", "time", "schedules", "prune"]
 
 
-class Memory:
+class EngineState:
     def __init__(self, settings: Settings, rules: RoutingRules, clock: Clock) -> None:
         self.settings = settings
         self.clock = clock
@@ -36,7 +36,7 @@ class Memory:
         self.limits = Limits()
         self.fleet = Fleet()
         #: Seconds for which heartbeats could be heard. Leases and workers expire by this clock.
-        self.heard = 0.0
+        self.lease_time = 0.0
         #: When the writer's lease ends, by `time.monotonic`. On SQLite there is no other server.
         self.writing_until = math.inf
         # Counting on from the time keeps generations unique across restarts without storing
@@ -52,13 +52,13 @@ class Memory:
     async def restore(self, database: Database, *, writes: bool = True) -> None:
         """Load the committed state. Every lease starts afresh, and every pass is due."""
         counters = await database.write(changes.counters)
-        announced = await database.write(handlers.handlers)
+        announced = await database.write(handlers.load)
         held = await database.write(tasks.names_held_for_handler)
         paused = await database.write(limits.paused_queues)
         levels = await database.write(limits.buckets)
         revisions = await database.write(schedules.revisions)
         leased = await database.write(tasks.leased) if writes else []
-        strands = await database.write(tasks.ready_strands) if writes else []
+        sub_queues = await database.write(tasks.ready_sub_queues) if writes else []
 
         self.counters = counters
         self.up_since = self.clock()
@@ -67,24 +67,24 @@ class Memory:
         self.unplaced = set(held)
         self.paused = set(paused)
         self.revisions = {(each.app, each.revision): each for each in revisions}
-        self.due: dict[Pass, float] = dict.fromkeys(get_args(Pass), -math.inf)
+        self.due: dict[MaintenanceJob, float] = dict.fromkeys(get_args(MaintenanceJob), -math.inf)
         self.limits.configure(self.router.rules, self.clock(), levels)
         self.leases = Leases(self.settings.queue.ack_wait_seconds)
         for task in leased:
-            self.leases.absorb(None, task, self.heard)
-        self.window = Window(Backlog(), lambda: next(self._generations))
-        for key in strands:
-            self.window.backlog.discover(key)
+            self.leases.apply_change(None, task, self.lease_time)
+        self.window = Window(FairQueue(), lambda: next(self._generations))
+        for key in sub_queues:
+            self.window.fair_queue.discover(key)
         self.selector = Selector(self.window, self.fleet, self.leases, self.limits, self.paused)
 
-    def absorb(self, committed: Iterable[Change], now: float) -> None:
+    def apply_commit(self, committed: Iterable[Change], now: float) -> None:
         for old, new in committed:
-            self.leases.absorb(old, new, self.heard)
-            self.window.absorb(old, new, now)
+            self.leases.apply_change(old, new, self.lease_time)
+            self.window.apply_change(old, new, now)
             if new is not None and new.hold == "time" and new.run_at is not None:
                 self.wake("time", new.run_at)
 
-    def wake(self, name: Pass, at: float = -math.inf) -> None:
+    def wake(self, name: MaintenanceJob, at: float = -math.inf) -> None:
         self.due[name] = min(self.due[name], at)
 
     def set_rules(self, rules: RoutingRules) -> None:

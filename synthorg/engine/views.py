@@ -7,9 +7,9 @@ from typing import Any
 import msgspec
 from msgspec import Raw
 
-from synthorg.dispatch.limits import Gate, Load
-from synthorg.engine.state import Memory
-from synthorg.store.dead_letters import WholeLetter
+from synthorg.dispatch.limits import Limiter, Load
+from synthorg.engine.state import EngineState
+from synthorg.store.dead_letters import DeadLetterWithTask
 from synthorg.tasks.record import EventRecord, TaskInput, TaskRecord
 from synthorg.tasks.submission import PRIORITIES
 from synthorg.tasks.views import (
@@ -18,55 +18,59 @@ from synthorg.tasks.views import (
     Event,
     Progress,
     Task,
-    moment,
-    optional_moment,
+    optional_datetime,
+    to_datetime,
 )
 
 
-def waiting_on(memory: Memory, task: TaskRecord) -> str | None:
+def waiting_on(state: EngineState, task: TaskRecord) -> str | None:
     """Say what a task is waiting for, as `code: explanation`."""
     if task.hold == "handler":
         return f"handler: no worker has announced a handler named {task.name!r}"
     if task.hold == "dependency":
         return f"dependency: {task.unmet} of the tasks that it depends on must still complete"
     if task.hold == "time":
-        when = moment(task.run_at or 0).isoformat(timespec="seconds").replace("+00:00", "Z")
+        when = to_datetime(task.run_at or 0).isoformat(timespec="seconds").replace("+00:00", "Z")
         return f"{'backoff' if task.status == 'retrying' else 'time'}: not before {when}"
     if task.status != "queued":
         return None
-    if not memory.is_writing:
+    if not state.is_writing:
         # Only the writer knows of workers and limits.
         return None
-    if task.queue in memory.paused:
+    if task.queue in state.paused:
         return f"paused: queue {task.queue} is paused"
     if task.hold == "concurrency_key":
         return (
             f"concurrency_key: {task.concurrency_key!r} is at its limit of {task.concurrency_limit}"
         )
-    if (pool := memory.fleet.pool(task.lane, task.name)) is None:
+    if (pool := state.fleet.pool(task.lane, task.name)) is None:
         return f"worker: no live worker runs {task.name!r} on queue {task.queue}, tier {task.tier}"
 
-    def load(gate: Gate) -> Load:
-        ahead = memory.selector.load(gate)
-        if memory.window.get(task.id):
+    def load(limiter: Limiter) -> Load:
+        ahead = state.selector.load(limiter)
+        if state.window.get(task.id):
             return Load(ahead.running)
         # Room that has only just come free is for the tasks before it, though none is out yet.
-        next_up = min(memory.window.backlog.behind(task), pool.free_slots(memory.leases.counts))
+        next_up = min(state.window.fair_queue.behind(task), pool.free_slots(state.leases.counts))
         return ahead._replace(offered=ahead.offered + next_up)
 
-    gates = [gate for gate in memory.limits.gates(task.lane) if not gate.sheds]
-    block = memory.limits.block(gates, load, task.tokens, memory.clock())
+    limiters = [
+        limiter for limiter in state.limits.limiters(task.lane) if not limiter.dead_letters_excess
+    ]
+    block = state.limits.block(limiters, load, task.tokens, state.clock())
     return None if block is None else str(block)
 
 
-def task_view(memory: Memory, task: TaskRecord, given: TaskInput, result: str | None) -> Task:
+def task_view(
+    state: EngineState, task: TaskRecord, task_input: TaskInput, result: str | None
+) -> Task:
     return Task(
         id=task.id,
         name=task.name,
         status=task.status,
-        waiting_on=waiting_on(memory, task),
-        args=Raw(given.args),
-        kwargs=Raw(given.kwargs),
+        waiting_on=waiting_on(state, task),
+        args=Raw(task_input.args),
+        kwargs=Raw(task_input.kwargs),
         result=None if result is None else Raw(result),
         error=msgspec.json.decode(task.error, type=ErrorInfo) if task.error else None,
         reason=task.reason,
@@ -77,8 +81,8 @@ def task_view(memory: Memory, task: TaskRecord, given: TaskInput, result: str | 
         queue=task.queue,
         tier=task.tier,
         priority=PRIORITIES[task.priority],
-        delay=given.delay,
-        run_at=optional_moment(task.run_at),
+        delay=task_input.delay,
+        run_at=optional_datetime(task.run_at),
         timeout=task.timeout,
         backoff=task.backoff,
         idempotency_key=task.idempotency_key,
@@ -87,13 +91,13 @@ def task_view(memory: Memory, task: TaskRecord, given: TaskInput, result: str | 
         tenant=task.tenant or None,
         tokens=task.tokens or None,
         tokens_used=task.tokens_used,
-        depends_on=json.loads(given.depends_on) if given.depends_on else [],
+        depends_on=json.loads(task_input.depends_on) if task_input.depends_on else [],
         parent_id=task.parent_id,
-        metadata=Raw(given.metadata),
+        metadata=Raw(task_input.metadata),
         worker_id=task.worker_id,
-        created_at=moment(task.created_at),
-        started_at=optional_moment(task.started_at),
-        finished_at=optional_moment(task.finished_at),
+        created_at=to_datetime(task.created_at),
+        started_at=optional_datetime(task.started_at),
+        finished_at=optional_datetime(task.finished_at),
     )
 
 
@@ -101,7 +105,7 @@ def event_view(task_id: str, event: EventRecord) -> Event:
     return Event(
         event.id,
         task_id,
-        moment(event.at),
+        to_datetime(event.at),
         event.type,
         event.status,
         event.attempt,
@@ -111,8 +115,8 @@ def event_view(task_id: str, event: EventRecord) -> Event:
     )
 
 
-def letter_view(whole: WholeLetter) -> DeadLetter:
-    letter, raw = whole.letter, whole.letter.raw or b""
+def dead_letter_view(stored: DeadLetterWithTask) -> DeadLetter:
+    letter, raw = stored.letter, stored.letter.raw or b""
     view = DeadLetter(
         id=letter.id,
         task_id=letter.task_id,
@@ -122,28 +126,28 @@ def letter_view(whole: WholeLetter) -> DeadLetter:
         error=msgspec.json.decode(letter.error, type=ErrorInfo),
         input=raw.decode(errors="backslashreplace"),
         subject=letter.subject,
-        created_at=moment(letter.created_at),
+        created_at=to_datetime(letter.created_at),
     )
-    if whole.task is None or whole.input is None:
+    if stored.task is None or stored.input is None:
         view.raw_base64 = base64.b64encode(raw).decode()
         view.truncated = len(raw) < (letter.raw_size or 0)
     else:
-        view.input = _submission(whole.task, whole.input)
+        view.input = _submission(stored.task, stored.input)
     return view
 
 
-def _submission(task: TaskRecord, given: TaskInput) -> dict[str, Any]:
+def _submission(task: TaskRecord, task_input: TaskInput) -> dict[str, Any]:
     optional = {
         "tenant": task.tenant,
         "idempotency_key": task.idempotency_key,
         "concurrency_key": task.concurrency_key,
         "concurrency_limit": task.concurrency_key and task.concurrency_limit,
         "tokens": task.tokens,
-        "depends_on": given.depends_on and Raw(given.depends_on),
-        "metadata": given.metadata != "{}" and Raw(given.metadata),
+        "depends_on": task_input.depends_on and Raw(task_input.depends_on),
+        "metadata": task_input.metadata != "{}" and Raw(task_input.metadata),
     }
     return (
-        {"name": task.name, "args": Raw(given.args), "kwargs": Raw(given.kwargs)}
+        {"name": task.name, "args": Raw(task_input.args), "kwargs": Raw(task_input.kwargs)}
         | dict(json.loads(task.requested))
         | {name: value for name, value in optional.items() if value}
     )

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from synthorg.engine.batch import Batch, Mutation
 from synthorg.engine.observers import Commit
-from synthorg.engine.state import Memory
+from synthorg.engine.state import EngineState
 from synthorg.errors import SynthOrgError, Unavailable
 from synthorg.logs import get_logger
 from synthorg.store import changes
@@ -42,7 +42,7 @@ class _Request:
     mutation: Mutation[Any]
     future: asyncio.Future[Any]
 
-    def settle(self, outcome: object) -> None:
+    def resolve(self, outcome: object) -> None:
         if self.future.done():
             return
         if isinstance(outcome, Exception):
@@ -53,12 +53,12 @@ class _Request:
 
 class Writer:
     def __init__(
-        self, database: Database, memory: Memory, announce: Callable[[Commit], None]
+        self, database: Database, state: EngineState, on_commit: Callable[[Commit], None]
     ) -> None:
         self._database = database
-        self._memory = memory
-        self._announce = announce
-        self._capacity = memory.settings.server.max_pending_mutations
+        self._state = state
+        self._on_commit = on_commit
+        self._capacity = state.settings.server.max_pending_mutations
         self._waiting: deque[_Request] = deque()
         self._weight = self._size = 0
         self._wake = asyncio.Event()
@@ -66,7 +66,7 @@ class Writer:
         #: Held for a whole batch. Whoever holds it sees memory and SQL agree.
         self.lock = asyncio.Lock()
         #: Why the last batch could not be committed, until one is.
-        self.trouble: str | None = None
+        self.last_error: str | None = None
 
     @property
     def depth(self) -> int:
@@ -75,7 +75,7 @@ class Writer:
     def enqueue(self, mutation: Mutation[T]) -> asyncio.Future[T]:
         if self._closed:
             raise Unavailable("the server is stopping", code="stopping")
-        if not self._memory.is_writing:
+        if not self._state.is_writing:
             raise not_the_writer()
         share = 1 if mutation.is_new_work else 2
         if (
@@ -119,12 +119,12 @@ class Writer:
         finally:
             self._closed = True
             for request in (*requests, *self._waiting):
-                request.settle(Unavailable("the writer has stopped", code="stopping"))
+                request.resolve(Unavailable("the writer has stopped", code="stopping"))
 
     async def _idle(self) -> None:
         self._wake.clear()
         try:
-            async with asyncio.timeout(None if self.trouble is None else _PROBE_SECONDS):
+            async with asyncio.timeout(None if self.last_error is None else _PROBE_SECONDS):
                 await self._wake.wait()
         except TimeoutError:
             # Recovery must not wait for the next request: none may come to an unready server.
@@ -153,26 +153,26 @@ class Writer:
                 await self._database.rollback()
             if batch is not None:
                 batch.conclude(committed=False)
-            await self._contain(requests, error)
+            await self._fail_batch(requests, error)
             return
-        if self.trouble is not None and batch.edits:
+        if self.last_error is not None and batch.edits:
             log.info("the database works again")
-            self.trouble = None
+            self.last_error = None
         committed = batch.changes()
-        self._memory.counters = counters
-        self._memory.absorb(committed, batch.now)
+        self._state.counters = counters
+        self._state.apply_commit(committed, batch.now)
         batch.conclude(committed=True)
         for request, outcome in zip(requests, outcomes, strict=True):
-            request.settle(outcome)
-        self._announce(Commit(committed, batch.events, batch.letters, batch.has_notices))
+            request.resolve(outcome)
+        self._on_commit(Commit(committed, batch.events, batch.letters, batch.has_outbox_messages))
 
     async def _begin(self) -> Batch:
         await self._database.begin()
         # A commit that reported failure may have happened all the same.
-        if self.trouble and await self._database.write(changes.counters) != self._memory.counters:
-            await self._memory.restore(self._database)
-            self._announce(Commit(missed=True))
-        return Batch(self._database, self._memory)
+        if self.last_error and await self._database.write(changes.counters) != self._state.counters:
+            await self._state.restore(self._database)
+            self._on_commit(Commit(missed=True))
+        return Batch(self._database, self._state)
 
     @staticmethod
     async def _apply(batch: Batch, requests: list[_Request]) -> list[object]:
@@ -188,16 +188,16 @@ class Writer:
                 outcomes.append(error)
         return outcomes
 
-    async def _contain(self, requests: list[_Request], error: Exception) -> None:
+    async def _fail_batch(self, requests: list[_Request], error: Exception) -> None:
         """Fail the whole batch if the database is at fault, and otherwise only the culprit."""
         if isinstance(error, Unavailable):
-            if self.trouble is None:
+            if self.last_error is None:
                 log.error("cannot commit; requests get 503 until it passes", cause=str(error))
-            self.trouble = str(error)
+            self.last_error = str(error)
             for request in requests:
-                request.settle(Unavailable(str(error), code=error.code))
+                request.resolve(Unavailable(str(error), code=error.code))
         elif len(requests) == 1:
-            requests[0].settle(error)
+            requests[0].resolve(error)
         else:
             half = len(requests) // 2
             await self._process(requests[:half])

@@ -27,7 +27,7 @@ from synthorg.tasks.views import Progress
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_MOST_TOKENS = 10**12
+_MAX_TOKENS = 10**12
 
 
 class Recorder(Protocol):
@@ -66,17 +66,19 @@ class TaskContext:
     _calls: tuple[Future[Any], ...] = ()
     _is_left = False
 
-    def __init__(self, task_id: str, lease: str, given: Assignment, recorder: Recorder) -> None:
+    def __init__(
+        self, task_id: str, lease: str, assignment: Assignment, recorder: Recorder
+    ) -> None:
         self.id = task_id
-        self.name = given.name
-        self.attempt = given.attempt
-        self.max_attempts = given.max_attempts
-        self.queue = given.queue
-        self.tier = given.tier
-        self.tenant = given.tenant
-        self.trace = given.trace
+        self.name = assignment.name
+        self.attempt = assignment.attempt
+        self.max_attempts = assignment.max_attempts
+        self.queue = assignment.queue
+        self.tier = assignment.tier
+        self.tenant = assignment.tenant
+        self.trace = assignment.trace
         self.cancelled = False
-        self._given = given
+        self._assignment = assignment
         self._lease = lease
         self._recorder = recorder
         self._progress: Progress | None = None
@@ -88,7 +90,7 @@ class TaskContext:
 
     @property
     def metadata(self) -> dict[str, Any]:
-        return msgspec.json.decode(self._given.metadata) or {}
+        return msgspec.json.decode(self._assignment.metadata) or {}
 
     def progress(self, fraction: float | None = None, message: str | None = None) -> None:
         """Say how far the run is, from 0 to 1. This never waits, and may be called often."""
@@ -101,10 +103,10 @@ class TaskContext:
 
     def report_usage(self, *, tokens: int) -> None:
         """Add tokens that this attempt has used, to correct the estimate that limits go by."""
-        if not 0 <= tokens <= _MOST_TOKENS:
+        if not 0 <= tokens <= _MAX_TOKENS:
             raise ValueError(f"report_usage takes a number of tokens, 0 or more; got {tokens}")
         with _lock:
-            self._tokens = min(_MOST_TOKENS, (self._tokens or 0) + int(tokens))
+            self._tokens = min(_MAX_TOKENS, (self._tokens or 0) + int(tokens))
         self._report()
 
     def dependency_results(self) -> list[Any]:
@@ -157,7 +159,7 @@ class TaskContext:
         It goes by content, not by position alone: an attempt that takes another path must not
         mistake one child for another. Steps count apart, since a later attempt skips them.
         """
-        scope = msgspec.json.encode([self.id, self._given.created_at, _in_step.get()])
+        scope = msgspec.json.encode([self.id, self._assignment.created_at, _in_step.get()])
         digest = hashlib.blake2b(scope + content, digest_size=12).digest()
         with _lock:
             count = self._children[digest] = self._children.get(digest, -1) + 1

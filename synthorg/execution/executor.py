@@ -33,12 +33,14 @@ if TYPE_CHECKING:
 class Run:
     """One attempt in progress. Its timeout counts from `begin`, when the handler is called."""
 
-    def __init__(self, task_id: str, lease: str, given: Assignment, recorder: Recorder) -> None:
+    def __init__(
+        self, task_id: str, lease: str, assignment: Assignment, recorder: Recorder
+    ) -> None:
         self.id = task_id
         self.lease = lease
-        self.given = given
+        self.assignment = assignment
         self.recorder = recorder
-        self.context = TaskContext(task_id, lease, given, recorder)
+        self.context = TaskContext(task_id, lease, assignment, recorder)
         self.stop_reason: StopReason | None = None
         #: How to stop what the run is doing now. A thread cannot be stopped, and leaves it None.
         self.interrupt: Callable[[], object] | None = None
@@ -70,7 +72,7 @@ class Run:
                 self.on_stop(self)
 
     def begin(self) -> None:
-        if (timeout := self.given.timeout) is not None:
+        if (timeout := self.assignment.timeout) is not None:
             self._deadline = time.monotonic() + timeout
             self._timer = self.recorder.loop.call_later(timeout, self.stop, "timeout")
             if self.on_deadline is not None:
@@ -91,7 +93,7 @@ class Run:
         if self._timer is not None:
             self._timer.cancel()
         if self.stop_reason is not None:
-            return outcomes.stopped(self.stop_reason, self.given.timeout)
+            return outcomes.stopped(self.stop_reason, self.assignment.timeout)
         return outcome
 
 
@@ -112,16 +114,16 @@ class Executor:
 
     async def execute(self, run: Run) -> Outcome:
         """Await this in a task of its own. Whatever the handler does, it does not raise."""
-        given = run.given
-        if given.trace is None and not tracing.is_recording():
+        assignment = run.assignment
+        if assignment.trace is None and not tracing.is_recording():
             return await self._conclude(run)
         tracing.share_provider()
-        action = "isolate" if self._isolates(given) else "run"
+        action = "isolate" if self._isolates(assignment) else "run"
         with tracing.continue_trace(
-            f"{action} {given.name}", given.trace, _attributes(run)
+            f"{action} {assignment.name}", assignment.trace, _attributes(run)
         ) as span:
             # An isolated process continues from this span.
-            run.given = replace(given, trace=dict(tracing.carrier() or {}) or None)
+            run.assignment = replace(assignment, trace=dict(tracing.carrier() or {}) or None)
             outcome = await self._conclude(run)
             if span is not None and isinstance(outcome, Failed):
                 error = outcome.error
@@ -130,9 +132,9 @@ class Executor:
                 span.set_attribute("synthorg.stopped", run.stop_reason)
             return outcome
 
-    def _isolates(self, given: Assignment) -> bool:
-        handler = self._app.handlers.get(given.name)
-        wanted = given.isolate or (handler is not None and handler.isolation == "process")
+    def _isolates(self, assignment: Assignment) -> bool:
+        handler = self._app.handlers.get(assignment.name)
+        wanted = assignment.isolate or (handler is not None and handler.isolation == "process")
         return wanted and self._isolate is not None
 
     async def _conclude(self, run: Run) -> Outcome:
@@ -145,24 +147,26 @@ class Executor:
         return run.conclude(outcome)
 
     async def _execute(self, run: Run) -> Outcome:
-        given = run.given
+        assignment = run.assignment
         if run.stop_reason is not None:
             return outcomes.HandedBack()
-        handler = self._app.handlers.get(given.name)
+        handler = self._app.handlers.get(assignment.name)
         if handler is None:
-            return Failed(ErrorInfo("UnknownHandler", f"the app has no handler {given.name!r}"))
-        if self._isolate is not None and self._isolates(given):
+            return Failed(
+                ErrorInfo("UnknownHandler", f"the app has no handler {assignment.name!r}")
+            )
+        if self._isolate is not None and self._isolates(assignment):
             isolated = await self._isolate(run, handler.isolation == "process")
             if isolated is not None:
                 return isolated
         running.set(run.context)
-        trace = {"trace_id": given.trace["traceparent"][3:35]} if given.trace else {}
-        log_context.set({"task_id": run.id, "attempt": given.attempt, **trace})
+        trace = {"trace_id": assignment.trace["traceparent"][3:35]} if assignment.trace else {}
+        log_context.set({"task_id": run.id, "attempt": assignment.attempt, **trace})
         try:
-            args, kwargs = handler.decode_arguments(given.args, given.kwargs)
+            args, kwargs = handler.decode_arguments(assignment.args, assignment.kwargs)
         except InvalidRequest as error:
             run.exception = error
-            return outcomes.unfit("InvalidArguments", "invalid_arguments", error)
+            return outcomes.invalid_value("InvalidArguments", "invalid_arguments", error)
         run.begin()
         if handler.is_async:
             called = handler.function(*args, **kwargs)
@@ -180,10 +184,10 @@ class Executor:
             value = await called
         except BaseException as error:
             if not _is_loop_closing(run, error):
-                await _outlast_steps(run)
+                await _wait_for_steps(run)
             raise
         if run.stop_reason is not None:
-            await _outlast_steps(run)
+            await _wait_for_steps(run)
         run.end()
         return _completed(run, handler, value)
 
@@ -194,7 +198,7 @@ def _is_loop_closing(run: Run, error: BaseException) -> bool:
     return bool(cancelled) and run.stop_reason is None
 
 
-async def _outlast_steps(run: Run) -> None:
+async def _wait_for_steps(run: Run) -> None:
     """Wait for the threads of its steps, so that no retry overlaps them.
 
     Like a `def` handler, the run can no longer be interrupted, and is stuck if they go on.
@@ -206,14 +210,14 @@ async def _outlast_steps(run: Run) -> None:
 
 
 def _attributes(run: Run) -> dict[str, str | int | float]:
-    given = run.given
+    assignment = run.assignment
     return {
         "messaging.system": "synthorg",
         "messaging.message.id": run.id,
-        "messaging.destination.name": given.queue,
-        "synthorg.tier": given.tier,
-        "synthorg.attempt": given.attempt,
-        "synthorg.age_seconds": max(0.0, time.time() - given.created_at),
+        "messaging.destination.name": assignment.queue,
+        "synthorg.tier": assignment.tier,
+        "synthorg.attempt": assignment.attempt,
+        "synthorg.age_seconds": max(0.0, time.time() - assignment.created_at),
     }
 
 
@@ -246,7 +250,7 @@ def _completed(run: Run, handler: "Handler[..., Any]", value: object) -> Outcome
         return Completed(Raw(encode_for(handler._result, value, "result")))
     except (InvalidRequest, TooLarge) as error:
         run.exception = error
-        return outcomes.unfit("InvalidResult", "invalid_result", error)
+        return outcomes.invalid_value("InvalidResult", "invalid_result", error)
 
 
 async def run_hooks(hooks: Iterable[Callable[[], Any]]) -> None:

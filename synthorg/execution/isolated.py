@@ -8,7 +8,7 @@ from synthorg.errors import Conflict
 from synthorg.execution import outcomes
 from synthorg.execution.executor import Executor, Run, run_hooks
 from synthorg.execution.exits import contain_exits
-from synthorg.execution.isolation import Begun, Job, News, StepDone, StepStored, ToProcess
+from synthorg.execution.isolation import Begun, Job, Reported, StepDone, StepStored, ToProcess
 from synthorg.logs import get_logger
 from synthorg.runtime import pipes
 from synthorg.runtime.processes import exit_now, run_loop
@@ -27,7 +27,7 @@ class _Parent:
         pipe.listen(self._on_frame)
 
     def report(self, report: Report) -> None:
-        self._pipe.send_now(News(report))
+        self._pipe.send_now(Reported(report))
 
     async def store_step(self, task_id: str, step: Step) -> None:
         stored = self._storing.setdefault(step.name, self.loop.create_future())
@@ -51,7 +51,7 @@ def main() -> None:
     async def run_job() -> None:
         contain_exits()
         await run_hooks(app.startup_hooks)
-        run = Run(job.id, job.lease, job.given, _Parent(pipe))
+        run = Run(job.id, job.lease, job.assignment, _Parent(pipe))
         run.stored = job.steps, job.dependency_results
         pipe.send_now(Begun())
         pipe.send_now(await asyncio.create_task(Executor(app).execute(run)))

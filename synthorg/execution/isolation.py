@@ -34,11 +34,13 @@ _TURN_SECONDS = 10.0
 _CLOSING_SECONDS = 10
 
 
-class Job(Struct, tag=True):
+# After an upgrade in place, a running worker starts processes of the new version. So tags and
+# field names on the pipe never change, and a new field has a default.
+class Job(Struct, tag=True, rename={"assignment": "given"}):
     launch: Launch
     id: str
     lease: str
-    given: Assignment
+    assignment: Assignment
     steps: dict[str, Raw]
     dependency_results: list[Raw]
 
@@ -52,7 +54,7 @@ class Begun(Struct, tag=True):
     pass
 
 
-class News(Struct, tag=True):
+class Reported(Struct, tag="News"):
     report: Report
 
 
@@ -61,7 +63,7 @@ class StepDone(Struct, tag=True):
 
 
 ToProcess = Job | StepStored
-FromProcess = Begun | News | StepDone | Completed | Failed | HandedBack
+FromProcess = Begun | Reported | StepDone | Completed | Failed | HandedBack
 
 
 class Isolator:
@@ -142,7 +144,7 @@ class _Process:
         self.ended = asyncio.create_task(self._wait())
         self._pipe.listen(self._on_frame)
         self._pipe.send(
-            Job(launch, run.id, run.lease, replace(run.given, timeout=None), *run.stored)
+            Job(launch, run.id, run.lease, replace(run.assignment, timeout=None), *run.stored)
         )
 
     async def _wait(self) -> Outcome:
@@ -187,7 +189,7 @@ class _Process:
             self._too_slow.cancel()
             self.settled.set()
             self._run.begin()
-        elif isinstance(frame, News):
+        elif isinstance(frame, Reported):
             self._run.recorder.report(frame.report)
         elif isinstance(frame, StepDone):
             storing = asyncio.create_task(self._store(frame.step))

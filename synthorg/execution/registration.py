@@ -26,7 +26,7 @@ def split_reference(reference: str) -> tuple[str, str]:
     return module, attribute or "app"
 
 
-def announcement(
+def build_announcement(
     app: "App",
     name: str,
     slots: int,

@@ -12,21 +12,21 @@ from tenacity import AsyncRetrying, RetryCallState, retry_if_exception, wait_ran
 
 from synthorg.errors import InvalidRequest, NotFound, RequestError, TooLarge
 from synthorg.logs import get_logger
-from synthorg.runtime.wakeup import Alarm
+from synthorg.runtime.wakeup import Wakeup
 from synthorg.tasks.protocol import Answer, Refusal, Report, Step, Transition
 from synthorg.tasks.validation import MIB
 
 log = get_logger("synthorg.worker")
 
-_MOST_AT_ONCE = 1000
-_MOST_BYTES = 8 * MIB
+_MAX_BATCH = 1000
+_MAX_BATCH_BYTES = 8 * MIB
 _REPORT_INTERVAL = 0.1
 #: More outcomes than this are worth a request of their own.
 _FEW = 64
 _LINGER_SECONDS = 0.002
 
 
-class Line(Protocol):
+class EngineClient(Protocol):
     """The engine as a worker reaches it. Each call is one try."""
 
     async def transition(
@@ -40,24 +40,24 @@ class Line(Protocol):
     async def dependency_results(self, task_id: str) -> list[Raw]: ...
 
 
-def _can_pass(error: BaseException) -> bool:
+def is_transient(error: BaseException) -> bool:
     # A refused token counts: the operator can put it right, and the results are worth keeping.
     return isinstance(error, RequestError) and error.status not in (404, 409, 413, 422)
 
 
-class Courier:
+class Reporter:
     """It is also the `Recorder` of its runs. `on_answer` gets every transition's answer."""
 
     def __init__(
         self,
-        line: Line,
+        engine: EngineClient,
         on_answer: Callable[[Transition, Answer], None],
         before_request: Callable[[], None],
         after_request: Callable[[], None],
         expects_claims: Callable[[], bool],
     ) -> None:
         self.loop = asyncio.get_running_loop()
-        self._line = line
+        self._engine = engine
         self._on_answer = on_answer
         self._before_request = before_request
         self._after_request = after_request
@@ -65,28 +65,30 @@ class Courier:
         self._waiting: deque[Transition] = deque()
         self._reports: dict[str, Report] = {}
         self._report_at = 0.0
-        self._alarm = Alarm()
-        self._cut_off = False
+        self._wakeup = Wakeup()
+        self._is_unreachable = False
 
     def send(self, transition: Transition) -> None:
         self._waiting.append(transition)
-        self._alarm.ring()
+        self._wakeup.set()
 
     def report(self, report: Report) -> None:
         first = report.lease not in self._reports
         self._reports[report.lease] = report
         if first:
-            self.loop.call_soon_threadsafe(self._alarm.ring)
+            self.loop.call_soon_threadsafe(self._wakeup.set)
 
     async def store_step(self, task_id: str, step: Step) -> None:
-        await self._persist()(self._line.store_step, task_id, step)
+        await self._retrying()(self._engine.store_step, task_id, step)
 
     async def stored(
         self, task_id: str, *, steps: bool, dependencies: bool
     ) -> tuple[dict[str, Raw], list[Raw]]:
         return (
-            await self._persist()(self._line.steps, task_id) if steps else {},
-            await self._persist()(self._line.dependency_results, task_id) if dependencies else [],
+            await self._retrying()(self._engine.steps, task_id) if steps else {},
+            await self._retrying()(self._engine.dependency_results, task_id)
+            if dependencies
+            else [],
         )
 
     async def run(self) -> None:
@@ -102,19 +104,19 @@ class Courier:
             else:
                 # The timeout also covers a report whose thread saw the one before it still here.
                 left = self._report_at - time.monotonic()
-                await self._alarm.wait(left if left > 0 else float("inf"))
+                await self._wakeup.wait(left if left > 0 else float("inf"))
 
     async def _await_claims(self) -> None:
         """Let a few outcomes share a request with the claims for the slots that they freed."""
         if 0 < len(self._waiting) <= _FEW and self._expects_claims():
             until = time.monotonic() + _LINGER_SECONDS
             while self._waiting[-1].status != "running" and (left := until - time.monotonic()) > 0:
-                await self._alarm.wait(left)
+                await self._wakeup.wait(left)
 
     def _take(self) -> list[Transition]:
         taken: list[Transition] = []
         size = 0
-        while self._waiting and len(taken) < _MOST_AT_ONCE and size < _MOST_BYTES:
+        while self._waiting and len(taken) < _MAX_BATCH and size < _MAX_BATCH_BYTES:
             taken.append(transition := self._waiting.popleft())
             size += len(transition.result) if transition.error is None else MIB // 8
         return taken
@@ -123,16 +125,16 @@ class Courier:
         if not self._reports:
             return []
         self._report_at = time.monotonic() + _REPORT_INTERVAL
-        return [self._reports.pop(lease) for lease in list(self._reports)[:_MOST_AT_ONCE]]
+        return [self._reports.pop(lease) for lease in list(self._reports)[:_MAX_BATCH]]
 
     async def _deliver(self, transitions: list[Transition], reports: list[Report]) -> None:
         try:
             try:
-                answers = await self._line.transition(transitions, reports)
+                answers = await self._engine.transition(transitions, reports)
             except RequestError as error:
-                if not _can_pass(error):
+                if not is_transient(error):
                     raise
-                answers = await self._persist()(self._line.transition, transitions, reports)
+                answers = await self._retrying()(self._engine.transition, transitions, reports)
         except (TooLarge, InvalidRequest, NotFound) as error:
             # Something on the way, such as a proxy, refuses the request as a whole.
             if len(transitions) > 1:
@@ -142,22 +144,22 @@ class Courier:
                 return
             refusal = Refusal(error.status, error.code, str(error))
             answers = [Answer(each.id, "hold", refusal=refusal) for each in transitions]
-        if self._cut_off:
-            self._cut_off = False
+        if self._is_unreachable:
+            self._is_unreachable = False
             log.info("the server answers again")
         for transition, answer in zip(transitions, answers, strict=True):
             self._on_answer(transition, answer)
 
-    def _persist(self) -> AsyncRetrying:
+    def _retrying(self) -> AsyncRetrying:
         """Repeats are harmless, since every claim, outcome and step carries its lease."""
         return AsyncRetrying(
-            retry=retry_if_exception(_can_pass),
+            retry=retry_if_exception(is_transient),
             wait=wait_random_exponential(multiplier=0.05, max=1),
             before_sleep=self._note_outage,
         )
 
     def _note_outage(self, state: RetryCallState) -> None:
-        if not self._cut_off and state.outcome is not None:
-            self._cut_off = True
+        if not self._is_unreachable and state.outcome is not None:
+            self._is_unreachable = True
             cause = str(state.outcome.exception())
             log.warning("cannot reach the server; results are kept until it is back", cause=cause)

@@ -12,17 +12,17 @@ from synthorg.errors import RequestError
 from synthorg.execution import outcomes
 from synthorg.execution.executor import Executor, Run, cancel_this_task
 from synthorg.execution.outcomes import Completed, Failed, Outcome, StopReason
-from synthorg.execution.reporter import Courier, Line
+from synthorg.execution.reporter import EngineClient, Reporter
 from synthorg.logs import get_logger
 from synthorg.tasks.protocol import Answer, Assignment, Ready, Transition
 
 log = get_logger("synthorg.worker")
 
 
-class Host:
+class RunnerHooks:
     """What surrounds a runner: where its messages come from, and who watches its leases."""
 
-    def settle(self, message: Any, answer: Answer) -> None:
+    def acknowledge(self, message: Any, answer: Answer) -> None:
         """Ack or nak a message, as the engine has said."""
 
     def changed(self) -> None:
@@ -32,7 +32,7 @@ class Host:
         """Whether a message for a free slot is likely to come in a moment."""
         return False
 
-    def holding(self, named: list[tuple[str, str]], ended: list[str]) -> None:
+    def leases_changed(self, added: list[tuple[str, str]], ended: list[str]) -> None:
         """These task ids and leases are about to be claimed, and those leases are over."""
 
     def deadline(self, lease: str, seconds: float | None) -> None:
@@ -43,7 +43,7 @@ class Host:
 
 
 @dataclass(slots=True)
-class _Holding:
+class _HeldLease:
     """A lease, from before it is claimed until its outcome is answered."""
 
     message: Any
@@ -58,25 +58,29 @@ class Runner:
         worker_id: str,
         slots: int,
         executor: Executor,
-        line: Line,
-        host: Host,
+        engine: EngineClient,
+        hooks: RunnerHooks,
         *,
         log_completions: bool = False,
     ) -> None:
         self._worker_id = worker_id
         self._slots = slots
         self._executor = executor
-        self._host = host
+        self._hooks = hooks
         self._log_completions = log_completions
-        self._courier = Courier(
-            line, self._on_answer, self._tell_host, self._after_request, host.expects_messages
+        self._reporter = Reporter(
+            engine,
+            self._on_answer,
+            self._report_lease_changes,
+            self._after_request,
+            hooks.expects_messages,
         )
         self._tokens = map(f"{os.urandom(9).hex()}-{{:x}}".format, itertools.count())
-        self._named: list[tuple[str, str]] = []
+        self._added: list[tuple[str, str]] = []
         self._ended: list[str] = []
         self._closing = False
         self._stuck: Run | None = None
-        self.holdings: dict[str, _Holding] = {}
+        self.leases: dict[str, _HeldLease] = {}
         #: Claims that are unanswered, runs that are going, and runs that ever began.
         self.claiming = self.running = self.started = 0
         #: The runs that were told to stop and have not, with when they were told.
@@ -88,27 +92,29 @@ class Runner:
 
     async def run(self) -> None:
         """Run until cancelled."""
-        await self._courier.run()
+        await self._reporter.run()
 
     def offer(self, ready: Ready, message: object) -> None:
         """Take a free slot for this message, and claim its task."""
         lease = next(self._tokens)
-        self.holdings[lease] = _Holding(message)
+        self.leases[lease] = _HeldLease(message)
         self.claiming += 1
-        self._named.append((ready.task_id, lease))
+        self._added.append((ready.task_id, lease))
         claim = Transition("running", self._worker_id, lease, ready.task_id, ready.generation)
-        self._courier.send(claim)
+        self._reporter.send(claim)
 
-    def hear(self, cancelled: Iterable[str], revoked: Iterable[str], asked_at: float) -> None:
-        """Act on the answer to a heartbeat that was sent at `asked_at`."""
+    def apply_heartbeat(
+        self, cancelled: Iterable[str], revoked: Iterable[str], sent_at: float
+    ) -> None:
+        """Act on the answer to a heartbeat that was sent at `sent_at`."""
         reason: StopReason
         for reason, leases in (("cancelled", cancelled), ("revoked", revoked)):
             for lease in leases:
-                held = self.holdings.get(lease)
+                held = self.leases.get(lease)
                 if held is None or held.run is None or held.granted_at is None:
                     continue
                 # A heartbeat can overtake a claim, and then finds no such lease yet.
-                if reason == "cancelled" or held.granted_at < asked_at:
+                if reason == "cancelled" or held.granted_at < sent_at:
                     held.run.stop(reason)
 
     def stop_all(self, stuck: Run | None = None) -> None:
@@ -117,70 +123,72 @@ class Runner:
         `stuck` is the run that makes this necessary, if one does.
         """
         self._closing, self._stuck = True, stuck
-        for held in list(self.holdings.values()):
+        for held in list(self.leases.values()):
             if held.run is not None:
                 held.run.stop("shutdown")
 
     def abandon(self, run: Run, outcome: Outcome) -> asyncio.Task[None] | None:
         """Report a run that will not stop, and free its slot. Return its asyncio task."""
-        held = self.holdings[run.lease]
+        held = self.leases[run.lease]
         task = held.task
         self._report(held, run, outcome)
         return task
 
     def timed_out(self) -> list[str]:
-        runs = (self.holdings[lease].run for lease in self.stopping)
+        runs = (self.leases[lease].run for lease in self.stopping)
         return [run.lease for run in runs if run is not None and run.stop_reason == "timeout"]
 
-    def last_words(self) -> list[Transition]:
+    def final_outcomes(self) -> list[Transition]:
         """What to report, once this process has gone, of the runs that a stuck one cut short."""
         return [
             outcomes.transition(outcome, held.run.id, self._worker_id, lease)
-            for lease, held in self.holdings.items()
-            if held.run is not None and (outcome := self._cut_short(held.run))
+            for lease, held in self.leases.items()
+            if held.run is not None and (outcome := self._stopped_by_other_task(held.run))
         ]
 
-    def _cut_short(self, run: Run) -> Failed | None:
-        if self._stuck is None or run.stop_reason != "shutdown" or run.given.max_attempts > 1:
+    def _stopped_by_other_task(self, run: Run) -> Failed | None:
+        if self._stuck is None or run.stop_reason != "shutdown" or run.assignment.max_attempts > 1:
             return None
-        return outcomes.cut_short(f"{self._stuck.id} ({self._stuck.given.name})")
+        return outcomes.stopped_by_other_task(f"{self._stuck.id} ({self._stuck.assignment.name})")
 
-    def _on_answer(self, asked: Transition, answer: Answer) -> None:
-        held = self.holdings[asked.lease]
-        if asked.status == "running":
+    def _on_answer(self, transition: Transition, answer: Answer) -> None:
+        held = self.leases[transition.lease]
+        if transition.status == "running":
             self.claiming -= 1
             if answer.task is not None:
-                self._start(held, asked.id or "", asked.lease, answer.task)
+                self._start(held, transition.id or "", transition.lease, answer.task)
                 return
-        elif answer.refusal is not None and answer.message == "hold" and not asked.permanent:
+        elif answer.refusal is not None and answer.message == "hold" and not transition.permanent:
             # The lease is still ours, and the outcome cannot be stored as it is.
-            unfit = outcomes.unfit("InvalidResult", "invalid_result", answer.refusal.detail)
-            self._courier.send(
-                outcomes.transition(unfit, asked.id or "", self._worker_id, asked.lease)
+            unfit = outcomes.invalid_value("InvalidResult", "invalid_result", answer.refusal.detail)
+            self._reporter.send(
+                outcomes.transition(unfit, transition.id or "", self._worker_id, transition.lease)
             )
             return
         elif answer.refusal is not None and answer.refusal.code == "stale_lease":
-            log.warning("the lease had ended, so this run's outcome is dropped", task_id=asked.id)
-        del self.holdings[asked.lease]
-        self._ended.append(asked.lease)
-        self._host.settle(held.message, answer)
+            log.warning(
+                "the lease had ended, so this run's outcome is dropped", task_id=transition.id
+            )
+        del self.leases[transition.lease]
+        self._ended.append(transition.lease)
+        self._hooks.acknowledge(held.message, answer)
 
-    def _start(self, held: _Holding, task_id: str, lease: str, given: Assignment) -> None:
+    def _start(self, held: _HeldLease, task_id: str, lease: str, assignment: Assignment) -> None:
         self.running += 1
         self.started += 1
-        run = held.run = Run(task_id, lease, given, self._courier)
-        run.on_stop, run.on_deadline = self._on_stop, self._host.deadline
+        run = held.run = Run(task_id, lease, assignment, self._reporter)
+        run.on_stop, run.on_deadline = self._on_stop, self._hooks.deadline
         held.granted_at = time.monotonic()
         if self._closing:
             run.stop("shutdown")
         # Made directly, since the loop's task factory is only for the tasks that handlers make.
-        held.task = asyncio.Task(self._perform(held, run), loop=self._courier.loop)
+        held.task = asyncio.Task(self._perform(held, run), loop=self._reporter.loop)
 
-    async def _perform(self, held: _Holding, run: Run) -> None:
-        given = run.given
+    async def _perform(self, held: _HeldLease, run: Run) -> None:
+        assignment = run.assignment
         try:
             if run.stop_reason is None and (
-                given.start_in or given.has_steps or given.has_dependencies
+                assignment.start_in or assignment.has_steps or assignment.has_dependencies
             ):
                 await self._prepare(run)
         except (asyncio.CancelledError, RequestError) as error:
@@ -190,46 +198,48 @@ class Runner:
         if held.run is run:
             self._report(held, run, outcome)
 
-    def _report(self, held: _Holding, run: Run, outcome: Outcome) -> None:
+    def _report(self, held: _HeldLease, run: Run, outcome: Outcome) -> None:
         held.run = held.task = None
         self.running -= 1
         self.stopping.pop(run.lease, None)
         if self._closing:
-            outcome = self._cut_short(run) or outcome
-        self._host.concluded(run, outcome)
-        self._courier.send(outcomes.transition(outcome, run.id, self._worker_id, run.lease))
-        self._host.changed()
+            outcome = self._stopped_by_other_task(run) or outcome
+        self._hooks.concluded(run, outcome)
+        self._reporter.send(outcomes.transition(outcome, run.id, self._worker_id, run.lease))
+        self._hooks.changed()
         if isinstance(outcome, Failed):
             _log_failure(run, outcome)
         elif self._log_completions and isinstance(outcome, Completed):
             seconds = round(time.monotonic() - (held.granted_at or 0), 3)
-            log.info(f"{run.given.name} completed", task_id=run.id, seconds=seconds)
+            log.info(f"{run.assignment.name} completed", task_id=run.id, seconds=seconds)
 
     async def _prepare(self, run: Run) -> None:
-        given = run.given
+        assignment = run.assignment
         run.interrupt = cancel_this_task()
-        begin_at = time.monotonic() + given.start_in
-        if given.has_steps or given.has_dependencies:
-            run.stored = await self._courier.stored(
-                run.id, steps=given.has_steps, dependencies=given.has_dependencies
+        begin_at = time.monotonic() + assignment.start_in
+        if assignment.has_steps or assignment.has_dependencies:
+            run.stored = await self._reporter.stored(
+                run.id, steps=assignment.has_steps, dependencies=assignment.has_dependencies
             )
         await asyncio.sleep(max(0, begin_at - time.monotonic()))
 
     def _on_stop(self, run: Run) -> None:
         self.stopping[run.lease] = time.monotonic()
-        self._host.changed()
+        self._hooks.changed()
 
-    def _tell_host(self) -> None:
-        if self._named or self._ended:
-            named, ended, self._named, self._ended = self._named, self._ended, [], []
-            self._host.holding(named, ended)
+    def _report_lease_changes(self) -> None:
+        if self._added or self._ended:
+            added, ended, self._added, self._ended = self._added, self._ended, [], []
+            self._hooks.leases_changed(added, ended)
 
     def _after_request(self) -> None:
-        if not self.holdings:
-            self._tell_host()
-        self._host.changed()
+        if not self.leases:
+            self._report_lease_changes()
+        self._hooks.changed()
 
 
 def _log_failure(run: Run, outcome: Failed) -> None:
     error = f"{outcome.error.type}: {outcome.error.message[:300]}"
-    log.warning(f"{run.given.name} failed", task_id=run.id, attempt=run.given.attempt, error=error)
+    log.warning(
+        f"{run.assignment.name} failed", task_id=run.id, attempt=run.assignment.attempt, error=error
+    )

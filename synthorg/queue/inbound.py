@@ -12,58 +12,62 @@ from synthorg.broker.connection import BrokerConnection
 from synthorg.broker.consumer import ACK, Puller, answer, delivery_id, nak_after
 from synthorg.broker.subjects import ORIGIN_HEADER
 from synthorg.engine.engine import TaskEngine
-from synthorg.engine.mutations.dead_letters import UNREADABLE, RecordRubbish
+from synthorg.engine.mutations.dead_letters import UNREADABLE, RecordInvalidMessage
 from synthorg.engine.mutations.submit import CreateTasks
 from synthorg.errors import RequestError, Unavailable
 from synthorg.logs import get_logger
-from synthorg.runtime.wakeup import Alarm
+from synthorg.runtime.wakeup import Wakeup
 from synthorg.tasks import validation
 from synthorg.tasks.incoming import id_in, parse_incoming
-from synthorg.tasks.protocol import Unreadable
+from synthorg.tasks.protocol import UnreadableMessage
 
 log = get_logger(__name__)
 
 _BATCH = 100
 _OWN_REASONS = ("unknown_tier", "idempotency_conflict", "exceeds_token_limit")
 
-Take = Callable[[TaskEngine, Msg], Awaitable[None]]
+MessageHandler = Callable[[TaskEngine, Msg], Awaitable[None]]
 
 
 async def consume(
-    engine: TaskEngine, connection: BrokerConnection, stream: str, consumer: str, take: Take
+    engine: TaskEngine,
+    connection: BrokerConnection,
+    stream: str,
+    consumer: str,
+    consume_one: MessageHandler,
 ) -> None:
     """Run until cancelled. A message is acked only after what it caused is committed."""
     arrived: list[Msg] = []
-    alarm = Alarm()
+    wakeup = Wakeup()
 
     def on_message(message: Msg) -> None:
         arrived.append(message)
-        alarm.ring()
+        wakeup.set()
 
-    async def verdict(message: Msg) -> tuple[str, bytes]:
+    async def handle(message: Msg) -> tuple[str, bytes]:
         try:
-            await take(engine, message)
+            await consume_one(engine, message)
         except Exception as error:
             if not isinstance(error, Unavailable):
                 log.exception("cannot take a message; it will come again", consumer=consumer)
             return message.reply, nak_after(1)
         return message.reply, ACK
 
-    puller = Puller(connection, stream, consumer, on_message, alarm.ring)
+    puller = Puller(connection, stream, consumer, on_message, wakeup.set)
     try:
         while True:
             if arrived:
                 batch, arrived[:] = arrived[:], []
-                await answer(connection, await asyncio.gather(*map(verdict, batch)))
+                await answer(connection, await asyncio.gather(*map(handle, batch)))
             rest = puller.rest_until - time.monotonic()
             if rest <= 0 and (room := _BATCH - puller.awaited - len(arrived)) > _BATCH // 2:
                 await puller.ask(room)
-            await alarm.wait(rest if rest > 0 else 1)
+            await wakeup.wait(rest if rest > 0 else 1)
     finally:
         await puller.close()
 
 
-async def take_submission(engine: TaskEngine, message: Msg) -> None:
+async def consume_submission(engine: TaskEngine, message: Msg) -> None:
     origin = delivery_id(message)
     # A redelivery must find the task that the first delivery made.
     own_id = "n" + hashlib.blake2b(origin.encode() + message.data, digest_size=13).hexdigest()
@@ -74,7 +78,7 @@ async def take_submission(engine: TaskEngine, message: Msg) -> None:
     except RequestError as error:
         reason = error.code if error.code in _OWN_REASONS else "invalid_task_message"
         await engine.apply(
-            RecordRubbish(
+            RecordInvalidMessage(
                 origin,
                 message.subject,
                 message.data,
@@ -85,24 +89,24 @@ async def take_submission(engine: TaskEngine, message: Msg) -> None:
         )
 
 
-async def take_dead(engine: TaskEngine, message: Msg) -> None:
+async def consume_dead(engine: TaskEngine, message: Msg) -> None:
     headers = message.headers or {}
     if headers.get(ORIGIN_HEADER) == "server":
         return
     try:
-        said = validation.decode(message.data, Unreadable)
+        report = validation.decode(message.data, UnreadableMessage)
     except RequestError:
         problem = "this was published on the dead subject, and is not a worker's report"
-        said = Unreadable(message.subject, problem, message.data, len(message.data))
+        report = UnreadableMessage(message.subject, problem, message.data, len(message.data))
     origin = headers.get("Nats-Msg-Id") or delivery_id(message)
-    size = min(max(said.size, len(said.raw_base64)), 2**40)
+    size = min(max(report.size, len(report.raw_base64)), 2**40)
     await engine.apply(
-        RecordRubbish(
-            msgspec.json.encode([origin, said.subject]).decode(),
-            said.subject[:1000],
-            said.raw_base64,
+        RecordInvalidMessage(
+            msgspec.json.encode([origin, report.subject]).decode(),
+            report.subject[:1000],
+            report.raw_base64,
             UNREADABLE,
-            said.error[:2000],
+            report.error[:2000],
             size=size,
         )
     )

@@ -15,11 +15,11 @@ from synthorg.broker.subjects import (
     lane_consumer,
 )
 from synthorg.config import Settings
-from synthorg.dispatch.window import Offer
+from synthorg.dispatch.window import DispatchedTask
 from synthorg.errors import Unavailable
 from synthorg.tasks.names import Lane
 from synthorg.tasks.protocol import Ready
-from synthorg.tasks.record import Notice
+from synthorg.tasks.record import OutboxMessage
 from synthorg.tasks.validation import MIB
 
 _TIMEOUT = 3.0
@@ -75,10 +75,10 @@ class TaskStream:
             lane_consumer(lane), self.subjects.ready(lane, ">"), inactive_threshold=3600 * _SECOND
         )
 
-    async def call_roll(self) -> None:
-        await self._connection.client.publish(self.subjects.roll_call, b"")
+    async def request_heartbeats(self) -> None:
+        await self._connection.client.publish(self.subjects.heartbeat_request, b"")
 
-    async def publish(self, offers: Sequence[Offer]) -> None:
+    async def publish(self, offers: Sequence[DispatchedTask]) -> None:
         """Only the last message is confirmed: the reconciler covers the loss of any other.
 
         They carry no `Nats-Msg-Id`, since none is ever sent twice. After a failure their tasks
@@ -93,14 +93,17 @@ class TaskStream:
             await client.publish(*message)
         await self._call(*messages[-1])
 
-    async def publish_notice(self, notice: Notice) -> None:
+    async def publish_outbox_message(self, message: OutboxMessage) -> None:
         """Return once the broker has stored a dead letter's notice. A result is only sent."""
-        body = notice.body.encode()
-        if notice.kind == "result":
-            await self._connection.client.publish(self.subjects.result(notice.about), body)
+        body = message.body.encode()
+        if message.kind == "result":
+            await self._connection.client.publish(self.subjects.result(message.about), body)
         else:
-            headers = {"Nats-Msg-Id": f"dead:{notice.about}:{notice.seq}", ORIGIN_HEADER: "server"}
-            await self._call(self.subjects.dead(notice.about), body, headers)
+            headers = {
+                "Nats-Msg-Id": f"dead:{message.about}:{message.seq}",
+                ORIGIN_HEADER: "server",
+            }
+            await self._call(self.subjects.dead(message.about), body, headers)
 
     async def _provide_consumer(self, name: str, subject: str, **more: object) -> None:
         config = {

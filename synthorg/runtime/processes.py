@@ -89,11 +89,11 @@ class ChildProcess:
                 os.killpg(self._guard.pid, signal.SIGKILL)
         self._process.kill()
 
-    async def stop(self, patience: float) -> int:
-        """Send SIGTERM, and kill the process if it is still there after `patience` seconds."""
+    async def stop(self, timeout: float) -> int:
+        """Send SIGTERM, and kill the process if it is still there after `timeout` seconds."""
         self.send_signal(signal.SIGTERM)
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(patience):
+            async with asyncio.timeout(timeout):
                 await self._ended.wait()
         self.kill()
         return await self.wait()

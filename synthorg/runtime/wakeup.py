@@ -5,19 +5,19 @@ import math
 from typing import Any
 
 
-class Alarm:
+class Wakeup:
     """Wakes one waiter. A ring while nobody waits makes the next wait return at once."""
 
     def __init__(self) -> None:
-        self._rung = False
+        self._is_set = False
         self._waiter: asyncio.Future[None] | None = None
 
-    def ring(self) -> None:
-        self._rung = True
+    def set(self) -> None:
+        self._is_set = True
         self._release()
 
     async def wait(self, timeout: float = math.inf) -> None:
-        if not self._rung:
+        if not self._is_set:
             loop = asyncio.get_running_loop()
             self._waiter = loop.create_future()
             # uvloop's timers count whole milliseconds, and a shorter one would spin.
@@ -29,7 +29,7 @@ class Alarm:
             finally:
                 if timer is not None:
                     timer.cancel()
-        self._rung = False
+        self._is_set = False
 
     def _release(self) -> None:
         if self._waiter is not None and not self._waiter.done():

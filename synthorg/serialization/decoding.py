@@ -25,7 +25,7 @@ _BINARY_FORMAT = re.compile(r"'format': '(?:binary|base64|base64url)'")
 _AT = re.compile(r" - at `(?:key` in `)?\$(.*)`$")
 
 
-class Misfit(Exception):
+class DecodeError(Exception):
     """JSON that is not of the annotated type. `path` is the place inside it, or empty."""
 
     def __init__(self, path: str, problem: str) -> None:
@@ -33,7 +33,7 @@ class Misfit(Exception):
         self.path = path
 
 
-class Rebuilder:
+class Decoder:
     """Reads one annotated type."""
 
     def __init__(self, annotation: Any) -> None:
@@ -50,7 +50,7 @@ class Rebuilder:
         except msgspec.ValidationError as error:
             found = _AT.search(str(error))
             path, problem = (found[1], str(error)[: found.start()]) if found else ("", str(error))
-            raise Misfit(path, problem) from None
+            raise DecodeError(path, problem) from None
 
     def schema(self) -> dict[str, Any]:
         """Return the JSON schema, or an empty one if the type has none."""
@@ -68,14 +68,14 @@ class Rebuilder:
         return _BINARY_FORMAT.search(repr(self.schema())) is not None
 
     def check(self, value: object, data: bytes) -> None:
-        """Raise `Misfit` if `data`, the JSON of `value`, would be read back with other bytes."""
+        """Raise `DecodeError` if `data`, the JSON of `value`, would decode to other bytes."""
         try:
             read = self(data)
         except Exception:
             # A misfit, or an error in a validator, is for the reader to report.
             return
         if change := binary.find_change(value, read, exact=False):
-            raise Misfit(*change)
+            raise DecodeError(*change)
 
     def _validate(self, data: bytes | msgspec.Raw) -> Any:
         from pydantic import PydanticUserError, ValidationError
@@ -84,25 +84,25 @@ class Rebuilder:
             self._adapter = self._adapter or _adapter_of_one(self._annotation)
             return self._adapter.validate_json(b"[%b]" % data, by_alias=True, by_name=True)[0]
         except PydanticUserError:
-            raise Misfit("", _cannot_rebuild(self._annotation)) from None
+            raise DecodeError("", _cannot_decode(self._annotation)) from None
         except ValidationError as error:
             first = error.errors()[0]
             steps = first["loc"][1:]
             path = "".join(f"[{p}]" if isinstance(p, int) else f".{p[:100]}" for p in steps)
-            raise Misfit(path, first["msg"]) from None
+            raise DecodeError(path, first["msg"]) from None
 
 
-def rebuilder(annotation: Any) -> Rebuilder:
+def decoder_for(annotation: Any) -> Decoder:
     try:
         return _cached(annotation, repr(annotation))
     except TypeError:
-        return Rebuilder(annotation)
+        return Decoder(annotation)
 
 
 # The text is part of the key since `int | float` equals `float | int`, and `Literal[1]` `[True]`.
 @functools.lru_cache(maxsize=1024)
-def _cached(annotation: Any, _text: str) -> Rebuilder:
-    return Rebuilder(annotation)
+def _cached(annotation: Any, _text: str) -> Decoder:
+    return Decoder(annotation)
 
 
 def _adapter(annotation: Any) -> Any:
@@ -131,7 +131,7 @@ def _decodes_bytes(annotation: Any) -> bool:
     return isinstance(annotation, EncodedBytes) or any(map(_decodes_bytes, parts))
 
 
-def _cannot_rebuild(annotation: Any) -> str:
+def _cannot_decode(annotation: Any) -> str:
     return f"the type {getattr(annotation, '__name__', annotation)} cannot be rebuilt from JSON"
 
 
@@ -151,13 +151,13 @@ def _other_type(annotation: Any, value: object) -> object:
             return value
     try:
         return _by_pydantic(annotation)(msgspec.json.encode(value))
-    except Misfit as misfit:
-        raise ValueError(f"{misfit.path[1:]}: {misfit}" if misfit.path else str(misfit)) from None
+    except DecodeError as error:
+        raise ValueError(f"{error.path[1:]}: {error}" if error.path else str(error)) from None
 
 
 @functools.lru_cache(maxsize=256)
 def _by_pydantic(annotation: Any) -> Callable[[bytes], Any]:
-    return Rebuilder(annotation)._validate
+    return Decoder(annotation)._validate
 
 
 def resolve(function: Callable[..., object], annotation: Any, scope: dict[str, Any]) -> Any:
@@ -182,26 +182,26 @@ def _warn_once(function: str, annotation: str, error: str) -> None:
     log.warning("%s gets plain JSON for the annotation %s: %s", function, annotation, error)
 
 
-def result_of(function: Callable[..., object], scope: dict[str, Any] | None = None) -> Rebuilder:
+def result_of(function: Callable[..., object], scope: dict[str, Any] | None = None) -> Decoder:
     try:
         annotation = inspect.signature(function).return_annotation
     except (TypeError, ValueError):
         annotation = Any
     annotation = function if isinstance(function, type) else annotation
-    return rebuilder(resolve(function, annotation, scope or {}))
+    return decoder_for(resolve(function, annotation, scope or {}))
 
 
 def returned_by(
     function: Callable[..., object], scope: dict[str, Any] | None = None
 ) -> Callable[[bytes], Any]:
     """Return what rebuilds the function's results."""
-    rebuild = result_of(function, scope)
+    decode = result_of(function, scope)
 
     def read(data: bytes) -> Any:
         # Python does not hold a function to its annotation, and the work has been paid for.
         try:
-            return rebuild(data)
-        except Misfit:
+            return decode(data)
+        except DecodeError:
             return msgspec.json.decode(data)
 
     return read

@@ -16,7 +16,7 @@ import msgspec
 from msgspec import Raw
 
 from synthorg.serialization import binary
-from synthorg.serialization.decoding import Misfit, Rebuilder, returned_by
+from synthorg.serialization.decoding import DecodeError, Decoder, returned_by
 from synthorg.tasks.validation import MAX_DEPTH, MAX_VALUE_BYTES, invalid, too_large
 
 _AS_THEY_ARE = frozenset({str, int, bool, type(None)})
@@ -25,7 +25,7 @@ _SURROGATE = re.compile("[\ud800-\udfff]")
 _encode = msgspec.json.Encoder().encode
 
 
-class _Unfit(Exception):
+class _EncodeError(Exception):
     """A value that cannot travel. `path` gains a step at each level on the way out."""
 
     def __init__(self, problem: str, code: str = "invalid_json") -> None:
@@ -56,14 +56,14 @@ def encode_arguments(
     return positional, named
 
 
-def encode_for(reader: Rebuilder, value: object, field: str) -> bytes:
-    """Like `encode_value`, but also refuse bytes that `reader` would not get back."""
+def encode_for(decoder: Decoder, value: object, field: str) -> bytes:
+    """Like `encode_value`, but also refuse bytes that `decoder` would not get back."""
     data = _encode_within(value, field, MAX_VALUE_BYTES, MAX_DEPTH)
-    if reader.may_misread:
+    if decoder.may_misread:
         try:
-            reader.check(value, data)
-        except Misfit as misfit:
-            raise invalid(field + misfit.path, str(misfit), "invalid_json") from None
+            decoder.check(value, data)
+        except DecodeError as error:
+            raise invalid(field + error.path, str(error), "invalid_json") from None
     return data
 
 
@@ -80,10 +80,10 @@ def _encode_within(value: object, field: str, limit: int, depth: int) -> bytes:
         except UnicodeEncodeError:
             raise _find_surrogate(plain) from None
         except ValueError:
-            raise _Unfit("an integer has too many digits") from None
-    except _Unfit as unfit:
-        place = (field + unfit.path).removeprefix(".")[:200] or "value"
-        raise invalid(place, str(unfit), unfit.code) from None
+            raise _EncodeError("an integer has too many digits") from None
+    except _EncodeError as failure:
+        place = (field + failure.path).removeprefix(".")[:200] or "value"
+        raise invalid(place, str(failure), failure.code) from None
     if len(data) > limit:
         raise too_large(field or "value", len(data), limit)
     return data
@@ -96,7 +96,7 @@ def _plain(value: Any, depth: int, around: list[object]) -> object:
         return value
     if kind is float:
         if not math.isfinite(value):
-            raise _Unfit("JSON has no NaN or infinity")
+            raise _EncodeError("JSON has no NaN or infinity")
         return value
     if kind not in (list, dict, tuple):
         simpler = _simplify(value, depth, around)
@@ -109,8 +109,8 @@ def _plain(value: Any, depth: int, around: list[object]) -> object:
 def _container(owner: object, items: Any, depth: int, around: list[object]) -> object:
     if depth == 0:
         if len({id(each) for each in around}) < len(around):
-            raise _Unfit("the value contains itself", "cycle")
-        raise _Unfit(f"nested deeper than the limit of {MAX_DEPTH} levels", "too_deep")
+            raise _EncodeError("the value contains itself", "cycle")
+        raise _EncodeError(f"nested deeper than the limit of {MAX_DEPTH} levels", "too_deep")
     is_mapping = isinstance(items, dict)
     if is_mapping and not {str}.issuperset(map(type, items)):
         items = _with_text_keys(items)
@@ -122,9 +122,9 @@ def _container(owner: object, items: Any, depth: int, around: list[object]) -> o
         if type(item) not in _AS_THEY_ARE:
             try:
                 plain[key] = _plain(item, depth - 1, around)
-            except _Unfit as unfit:
-                if unfit.code == "invalid_json":
-                    unfit.path = _step(key) + unfit.path
+            except _EncodeError as failure:
+                if failure.code == "invalid_json":
+                    failure.path = _step(key) + failure.path
                 raise
     around.pop()
     return plain
@@ -140,11 +140,11 @@ def _with_text_keys(items: dict[Any, object]) -> dict[str, object]:
     renamed: dict[str, object] = {}
     for key, item in items.items():
         if key is None or isinstance(key, bool | tuple | frozenset):
-            raise _Unfit(f"a key of type {type(key).__name__} cannot be written as JSON")
+            raise _EncodeError(f"a key of type {type(key).__name__} cannot be written as JSON")
         plain = _plain(key, 0, [])
         text = plain if isinstance(plain, str) else _encode(plain).decode().strip('"')
         if text in renamed:
-            raise _Unfit(f"two keys would both be written as {text!r}")
+            raise _EncodeError(f"two keys would both be written as {text!r}")
         renamed[text] = item
     return renamed
 
@@ -181,16 +181,18 @@ def _simplify(value: Any, depth: int, around: list[object]) -> object:
         try:
             return msgspec.to_builtins(value, enc_hook=lambda item: _plain(item, depth, around))
         except RecursionError:
-            raise _Unfit("the value contains itself", "cycle") from None
+            raise _EncodeError("the value contains itself", "cycle") from None
     if type(value).__module__ in ("ipaddress", "pydantic.networks"):
         return str(value)
     raise _unknown(value)
 
 
-def _unknown(value: object) -> _Unfit:
+def _unknown(value: object) -> _EncodeError:
     if hasattr(value, "get_secret_value"):
-        return _Unfit("a secret would be stored in the clear or masked; pass its name instead")
-    return _Unfit(f"a value of type {type(value).__qualname__} cannot be written as JSON")
+        return _EncodeError(
+            "a secret would be stored in the clear or masked; pass its name instead"
+        )
+    return _EncodeError(f"a value of type {type(value).__qualname__} cannot be written as JSON")
 
 
 def _dump_model(model: Any) -> object:
@@ -204,7 +206,7 @@ def _dump_model(model: Any) -> object:
     except (ValueError, TypeError, RecursionError) as error:
         hint = f"; {binary.IN_MODELS}" if "utf-8" in str(error) else ""
         name = type(model).__qualname__
-        raise _Unfit(f"{name} cannot be written as JSON: {error}{hint}") from None
+        raise _EncodeError(f"{name} cannot be written as JSON: {error}{hint}") from None
     return dumped
 
 
@@ -214,15 +216,15 @@ def _refuse_changed_bytes(model: Any, dumped: object) -> None:
     except ValueError:
         return
     if change := binary.find_change(model, read, exact=True):
-        unfit = _Unfit(change[1])
-        unfit.path = change[0]
-        raise unfit
+        failure = _EncodeError(change[1])
+        failure.path = change[0]
+        raise failure
 
 
 def _refuse_losses(original: Any, dumped: Any) -> bool:
     """Return whether there are bytes, whose fate shows only when they are read back."""
     if isinstance(original, float) and dumped is None:
-        raise _Unfit("JSON has no NaN or infinity")
+        raise _EncodeError("JSON has no NaN or infinity")
     if dumped == "**********" and hasattr(original, "get_secret_value"):
         raise _unknown(original)
     if isinstance(original, dict) and isinstance(dumped, dict):
@@ -237,21 +239,21 @@ def _refuse_losses(original: Any, dumped: Any) -> bool:
     for key, before, after in pairs:
         try:
             has_bytes |= _refuse_losses(before, after)
-        except _Unfit as unfit:
-            unfit.path = _step(key) + unfit.path
+        except _EncodeError as failure:
+            failure.path = _step(key) + failure.path
             raise
     return has_bytes
 
 
-def _find_surrogate(plain: object) -> _Unfit:
-    unfit = _Unfit("the text holds half of a surrogate pair, which is not Unicode")
+def _find_surrogate(plain: object) -> _EncodeError:
+    failure = _EncodeError("the text holds half of a surrogate pair, which is not Unicode")
     places: list[tuple[str, object]] = [("", plain)]
     while places:
-        unfit.path, value = places.pop()
+        failure.path, value = places.pop()
         if isinstance(value, str) and _SURROGATE.search(value):
             break
         if isinstance(value, dict):
-            places += [(unfit.path + _step(k), each) for k, v in value.items() for each in (k, v)]
+            places += [(failure.path + _step(k), each) for k, v in value.items() for each in (k, v)]
         elif isinstance(value, list | tuple):
-            places += [(unfit.path + _step(index), item) for index, item in enumerate(value)]
-    return unfit
+            places += [(failure.path + _step(index), item) for index, item in enumerate(value)]
+    return failure

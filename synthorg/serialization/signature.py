@@ -12,7 +12,7 @@ import msgspec
 from msgspec import Raw
 
 from synthorg.errors import InvalidRequest, RequestError, did_you_mean
-from synthorg.serialization.decoding import Misfit, Rebuilder, rebuilder, resolve
+from synthorg.serialization.decoding import DecodeError, Decoder, decoder_for, resolve
 from synthorg.serialization.encoding import encode_for, encode_value
 from synthorg.tasks.validation import invalid
 
@@ -27,7 +27,7 @@ _NUMBER = re.compile(r"(?:(-)|\+?)0*([0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?)")
 _IF_WRAPPED = "; if its decorator changes the arguments, set `__signature__` on the wrapper"
 
 #: The field that an error names, and what reads it.
-_Slot = tuple[str, Rebuilder]
+_Slot = tuple[str, Decoder]
 
 
 class Signature:
@@ -35,8 +35,8 @@ class Signature:
 
     def __init__(self, function: Callable[..., object], scope: dict[str, Any]) -> None:
         self._parameters = _parameters(function)
-        self._rebuilders = {
-            each.name: rebuilder(_accepted(each, resolve(function, each.annotation, scope)))
+        self._decoders = {
+            each.name: decoder_for(_accepted(each, resolve(function, each.annotation, scope)))
             for each in self._parameters
         }
         self._is_wrapped = hasattr(function, "__wrapped__")
@@ -44,7 +44,7 @@ class Signature:
 
     @functools.cached_property
     def may_misread(self) -> bool:
-        return any(each.may_misread for each in self._rebuilders.values())
+        return any(each.may_misread for each in self._decoders.values())
 
     def check(self, args: Sequence[object], kwargs: Mapping[str, object]) -> None:
         """Refuse bytes that would reach the handler as something else."""
@@ -54,9 +54,9 @@ class Signature:
             # The worker has the last word on that, since its code may be newer.
             return
         arguments = [*args, *kwargs.values()]
-        for (field, reader), value in zip(by_position + by_name, arguments, strict=True):
-            if reader.may_misread:
-                encode_for(reader, value, field)
+        for (field, decoder), value in zip(by_position + by_name, arguments, strict=True):
+            if decoder.may_misread:
+                encode_for(decoder, value, field)
 
     def decode(
         self, args: Raw | bytes, kwargs: Raw | bytes
@@ -73,7 +73,7 @@ class Signature:
         definitions: dict[str, Any] = {}
         required = []
         for parameter in self._of_kind(*_BY_POSITION, *_BY_NAME):
-            schema = properties[parameter.name] = self._rebuilders[parameter.name].schema()
+            schema = properties[parameter.name] = self._decoders[parameter.name].schema()
             definitions |= schema.pop("$defs", {})
             if parameter.default is Parameter.empty:
                 required.append(parameter.name)
@@ -102,13 +102,13 @@ class Signature:
     def _match(self, count: int, keys: tuple[str, ...]) -> tuple[list[_Slot], list[_Slot]]:
         """Find the parameter of each argument, by the rules of a call."""
         filled = self._of_kind(*_BY_POSITION)[:count]
-        by_position = [(each.name, self._rebuilders[each.name]) for each in filled]
+        by_position = [(each.name, self._decoders[each.name]) for each in filled]
         if count > len(filled):
             if not (rest := self._of_kind(Parameter.VAR_POSITIONAL)):
                 raise invalid("args", f"expected at most {len(filled)} by position, got {count}")
             name = rest[0].name
             extra = range(count - len(filled))
-            by_position += [(f"{name}[{index}]", self._rebuilders[name]) for index in extra]
+            by_position += [(f"{name}[{index}]", self._decoders[name]) for index in extra]
 
         known = {each.name: each for each in self._of_kind(*_BY_NAME)}
         by_name = []
@@ -117,9 +117,9 @@ class Signature:
                 if any(each.name == key for each in filled):
                     raise invalid(key, "given both by position and by name")
                 filled.append(known[key])
-                by_name.append((key, self._rebuilders[key]))
+                by_name.append((key, self._decoders[key]))
             elif rest := self._of_kind(Parameter.VAR_KEYWORD):
-                by_name.append((key[:100], self._rebuilders[rest[0].name]))
+                by_name.append((key[:100], self._decoders[rest[0].name]))
             else:
                 hint = did_you_mean(key, known) or f"; it takes {', '.join(known) or 'none'}"
                 raise invalid(key[:100], f"the handler has no such parameter{hint}")
@@ -156,14 +156,14 @@ def _accepted(parameter: Parameter, annotation: Any) -> Any:
 
 
 def _fit(slot: _Slot, raw: Raw) -> Any:
-    field, rebuild = slot
+    field, decode = slot
     try:
-        return rebuild(raw)
-    except Misfit as misfit:
+        return decode(raw)
+    except DecodeError as error:
         for reading in _readings(raw):
-            with contextlib.suppress(Misfit, msgspec.DecodeError, RecursionError):
-                return rebuild(reading.encode())
-        raise invalid(field + misfit.path, str(misfit)) from None
+            with contextlib.suppress(DecodeError, msgspec.DecodeError, RecursionError):
+                return decode(reading.encode())
+        raise invalid(field + error.path, str(error)) from None
 
 
 def _readings(raw: Raw) -> Iterator[str]:

@@ -12,18 +12,18 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from msgspec import Raw
 from tenacity import AsyncRetrying, retry_if_exception_type, wait_fixed
 
-from synthorg.dispatch.window import Offer
+from synthorg.dispatch.window import DispatchedTask
 from synthorg.engine.engine import TaskEngine
 from synthorg.engine.mutations.steps import StoreStep
 from synthorg.engine.mutations.workers import Depart
 from synthorg.errors import Unavailable
 from synthorg.execution.executor import Executor, Isolate, Run
 from synthorg.execution.outcomes import Failed, HandedBack, Outcome
-from synthorg.execution.registration import announcement, new_worker_id
-from synthorg.execution.runner import Host, Runner
+from synthorg.execution.registration import build_announcement, new_worker_id
+from synthorg.execution.runner import Runner, RunnerHooks
 from synthorg.logs import get_logger
 from synthorg.queue.dispatcher import Dispatcher
-from synthorg.runtime.wakeup import Alarm
+from synthorg.runtime.wakeup import Wakeup
 from synthorg.tasks import lifecycle
 from synthorg.tasks.names import Lane
 from synthorg.tasks.protocol import Answer, Departure, Heartbeat, Ready, Report, Step, Transition
@@ -40,7 +40,7 @@ T = TypeVar("T")
 _PATIENCE = 2.0
 
 
-class _DirectLine:
+class _DirectClient:
     def __init__(self, engine: TaskEngine) -> None:
         self._engine = engine
 
@@ -67,22 +67,22 @@ async def _all(read: Callable[[str, int | None], Awaitable[Page[T]]], task_id: s
     return items
 
 
-class LocalQueue(Host):
+class LocalWorker(RunnerHooks):
     """The dispatcher's queue and its one worker. `run` does everything; a test that steps
     through time calls `announce` and `dispatcher.dispatch`, and runs only `runner`."""
 
-    trouble: str | None = None
+    last_error: str | None = None
 
     def __init__(
         self, engine: TaskEngine, app: "App", name: str, slots: int, isolate: Isolate | None = None
     ) -> None:
         self._engine = engine
-        self._announcement = announcement(app, name, slots)
+        self._announcement = build_announcement(app, name, slots)
         self._messages: deque[Ready] = deque()
         self._leases: dict[str, str] = {}
         self._accepting = True
-        self._alarm = Alarm()
-        self._stops = Alarm()
+        self._wakeup = Wakeup()
+        self._stops = Wakeup()
         #: The tasks whose given-up runs still go on, each with any message that waits for that.
         self._abandoned: dict[str, Ready | None] = {}
         self.worker_id = new_worker_id(socket.gethostname(), os.getpid())
@@ -92,13 +92,13 @@ class LocalQueue(Host):
             self.worker_id,
             slots,
             self.executor,
-            _DirectLine(engine),
+            _DirectClient(engine),
             self,
-            log_completions=engine.memory.settings.log.completions,
+            log_completions=engine.state.settings.log.completions,
         )
         engine.register_observer(lambda _commit: self.beat())
 
-    def can_hear(self) -> bool:
+    def can_receive_heartbeats(self) -> bool:
         # Its runs end with the engine's process, so their leases are renewed as they are checked.
         self.beat()
         return True
@@ -109,7 +109,7 @@ class LocalQueue(Host):
     async def end_former_leases(self) -> None:
         """Call this at the start, where no other process can be running this store's tasks."""
         ended = Departure(crashed=True, detail="ended with the server")
-        for worker_id in list(self._engine.memory.leases.counts.workers):
+        for worker_id in list(self._engine.state.leases.counts.workers):
             await self._engine.apply(Depart(worker_id or "", ended))
 
     async def run(self) -> None:
@@ -131,17 +131,17 @@ class LocalQueue(Host):
 
     def beat(self) -> None:
         listed = [(task_id, lease) for lease, task_id in self._leases.items()]
-        asked_at = time.monotonic()
-        standing = self._engine.heartbeat(self.worker_id, Heartbeat(listed, self._accepting))
-        self.runner.hear(standing.cancelled, standing.revoked, asked_at)
+        sent_at = time.monotonic()
+        response = self._engine.heartbeat(self.worker_id, Heartbeat(listed, self._accepting))
+        self.runner.apply_heartbeat(response.cancelled, response.revoked, sent_at)
 
     async def open_lane(self, lane: Lane) -> None:
         """All lanes share the one line of messages."""
 
-    async def call_roll(self) -> None:
+    async def request_heartbeats(self) -> None:
         """Its one worker takes from every lane."""
 
-    async def publish(self, offers: Sequence[Offer]) -> None:
+    async def publish(self, offers: Sequence[DispatchedTask]) -> None:
         self._messages.extend(Ready(each.entry.id, each.generation) for each in offers)
         self.changed()
 
@@ -153,17 +153,17 @@ class LocalQueue(Host):
             else:
                 self.runner.offer(ready, ready)
         if self.runner.stopping:
-            self._stops.ring()
-        self._alarm.ring()
+            self._stops.set()
+        self._wakeup.set()
 
-    def settle(self, message: Any, answer: Answer) -> None:
+    def acknowledge(self, message: Any, answer: Answer) -> None:
         if answer.message == "nak":
             # Disowned, so that the dispatcher sends another when the engine's clock says so.
-            self._engine.memory.window.message_gone(message.task_id, message.generation)
-            self._engine.stir()
+            self._engine.state.window.message_gone(message.task_id, message.generation)
+            self._engine.notify_observers()
 
-    def holding(self, named: list[tuple[str, str]], ended: list[str]) -> None:
-        self._leases.update((lease, task_id) for task_id, lease in named)
+    def leases_changed(self, added: list[tuple[str, str]], ended: list[str]) -> None:
+        self._leases.update((lease, task_id) for task_id, lease in added)
         for lease in ended:
             del self._leases[lease]
 
@@ -172,7 +172,7 @@ class LocalQueue(Host):
         while True:
             wait = math.inf
             for lease, told_at in list(self.runner.stopping.items()):
-                run = self.runner.holdings[lease].run
+                run = self.runner.leases[lease].run
                 if run is None or run.stop_reason == "shutdown":
                     continue
                 if (left := told_at + self._time_to_stop(run) - time.monotonic()) > 0:
@@ -183,24 +183,26 @@ class LocalQueue(Host):
 
     def _time_to_stop(self, run: Run) -> float:
         """The whole grace time where the lease holds back a retry, or a task under a limit."""
-        memory, given = self._engine.memory, run.given
-        task = memory.leases.tasks.get(run.id)
+        state, assignment = self._engine.state, run.assignment
+        task = state.leases.tasks.get(run.id)
         matters = task is not None and (
             task.concurrency_key is not None
             or (run.stop_reason == "timeout" and lifecycle.has_attempts_left(task))
-            or bool(memory.limits.gates((given.queue, given.tier)))
+            or bool(state.limits.limiters((assignment.queue, assignment.tier)))
         )
-        grace = memory.settings.worker.grace_seconds
+        grace = state.settings.worker.grace_seconds
         return max(1.0, grace if matters else min(grace, _PATIENCE))
 
     def _abandon(self, run: Run) -> None:
         advice = 'only a handler with isolation="process" can be killed'
-        log.warning(f"{run.given.name} will not stop and is left behind; {advice}", task_id=run.id)
+        log.warning(
+            f"{run.assignment.name} will not stop and is left behind; {advice}", task_id=run.id
+        )
         outcome: Outcome = HandedBack()
         if run.stop_reason == "timeout":
             message = (
-                f"the run passed its timeout of {run.given.timeout or 0:g} s and would not stop, "
-                f"so a retry would overlap it; {advice}"
+                f"the run passed its timeout of {run.assignment.timeout or 0:g} s and would not "
+                f"stop, so a retry would overlap it; {advice}"
             )
             outcome = Failed(ErrorInfo("TimeoutError", message), "timeout", permanent=True)
         self._abandoned[run.id] = None
@@ -214,5 +216,5 @@ class LocalQueue(Host):
 
     async def _wait_idle(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds
-        while self.runner.holdings and (left := deadline - time.monotonic()) > 0:
-            await self._alarm.wait(left)
+        while self.runner.leases and (left := deadline - time.monotonic()) > 0:
+            await self._wakeup.wait(left)

@@ -1,6 +1,15 @@
 """Events kept on disk until their destination confirms them. Synchronous, and free of NATS."""
 
-from synthorg.spool.drain import Drained, Refusal, Verdict, adrain, drain
-from synthorg.spool.store import Event, Spool, StoredEvent
+from synthorg.spool.drain import Drained, Rejection, Verdict, adrain, drain
+from synthorg.spool.store import Spool, SpoolEvent, StoredEvent
 
-__all__ = ["Drained", "Event", "Refusal", "Spool", "StoredEvent", "Verdict", "adrain", "drain"]
+__all__ = [
+    "Drained",
+    "Rejection",
+    "Spool",
+    "SpoolEvent",
+    "StoredEvent",
+    "Verdict",
+    "adrain",
+    "drain",
+]

@@ -10,16 +10,16 @@ import enum
 from collections.abc import Awaitable, Callable, Sequence
 
 from synthorg.logs import get_logger
-from synthorg.spool.store import MAX_REFUSALS, Refusal, Spool, StoredEvent
+from synthorg.spool.store import MAX_REFUSALS, Rejection, Spool, StoredEvent
 
-__all__ = ["Drained", "Refusal", "Verdict", "adrain", "drain"]
+__all__ = ["Drained", "Rejection", "Verdict", "adrain", "drain"]
 
 log = get_logger("synthorg.messaging.spool.drain")
 
 BATCH = 100
 _BATCH_BYTES = 4 * 1024 * 1024
 
-Verdict = Refusal | None
+Verdict = Rejection | None
 
 
 class Drained(enum.Enum):
@@ -68,7 +68,9 @@ def _next_batch(spool: Spool, destination: str) -> list[StoredEvent]:
         damaged = [event for event in events if not event.intact]
         if not damaged:
             break
-        _record(spool, damaged, [Refusal("unreadable: wrong checksum", final=True)] * len(damaged))
+        _record(
+            spool, damaged, [Rejection("unreadable: wrong checksum", final=True)] * len(damaged)
+        )
     # A refused event goes alone, so that nothing more can pass it.
     if events and events[0].refusals:
         return events[:1]

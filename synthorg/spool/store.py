@@ -27,7 +27,7 @@ _CHOSEN = (
 
 
 @dataclass(frozen=True)
-class Event:
+class SpoolEvent:
     """Something to send. `label` is for people: a subject, or the name of a task."""
 
     id: str
@@ -36,7 +36,7 @@ class Event:
 
 
 @dataclass(frozen=True)
-class StoredEvent(Event):
+class StoredEvent(SpoolEvent):
     """An event in the spool. `error` is the reason of its last refusal."""
 
     destination: str
@@ -52,7 +52,7 @@ class StoredEvent(Event):
 
 
 @dataclass(frozen=True)
-class Refusal:
+class Rejection:
     """The destination was reached, and said no. A `final` refusal is not tried again."""
 
     reason: str
@@ -88,7 +88,7 @@ class Spool:
         self._cap = max_events
         self._on_full = on_full
 
-    def append(self, destination: str, events: Sequence[Event]) -> float:
+    def append(self, destination: str, events: Sequence[SpoolEvent]) -> float:
         """Store all of the events or none, with fsync. One whose id is here already is left out.
 
         Returns the seconds for which the producer should now pause.
@@ -160,7 +160,7 @@ class Spool:
             ).fetchone()
         return None if row is None else (StoredEvent(*row[1:]), bool(row[0]))
 
-    def settle(self, confirmed: Sequence[int], refused: Mapping[int, Refusal]) -> None:
+    def settle(self, confirmed: Sequence[int], refused: Mapping[int, Rejection]) -> None:
         """Delete the confirmed events and count the refusals. Both are given by position."""
         with self._file.transaction(write=True) as sql:
             sql.execute(

@@ -9,7 +9,14 @@ from msgspec import Struct
 from msgspec.structs import astuple
 
 from synthorg.store.database import Sql
-from synthorg.tasks.record import FINAL, EventRecord, LetterRecord, Notice, TaskInput, TaskRecord
+from synthorg.tasks.record import (
+    FINAL,
+    DeadLetterRecord,
+    EventRecord,
+    OutboxMessage,
+    TaskInput,
+    TaskRecord,
+)
 
 _COLUMNS = TaskRecord.__struct_fields__
 
@@ -41,16 +48,16 @@ class Changes:
     results: list[tuple[int, str]] = field(default_factory=list)
     events: list[EventRecord] = field(default_factory=list)
     edges: list[Edge] = field(default_factory=list)
-    letters: list[LetterRecord] = field(default_factory=list)
-    notices: list[Notice] = field(default_factory=list)
+    letters: list[DeadLetterRecord] = field(default_factory=list)
+    outbox: list[OutboxMessage] = field(default_factory=list)
 
     def __bool__(self) -> bool:
-        return bool(self.tasks or self.letters or self.notices)
+        return bool(self.tasks or self.letters or self.outbox)
 
 
 def write(sql: Sql, changes: Changes) -> bool:
     """Return whether the changes left dependencies to be looked at."""
-    inserted, settled, deleted = [], [], []
+    inserted, ended, deleted = [], [], []
     moves: defaultdict[tuple[str, str], list[tuple[TaskRecord, TaskRecord]]] = defaultdict(list)
     counts: defaultdict[tuple[str, str, str], int] = defaultdict(int)
     for old, new in changes.tasks.values():
@@ -65,7 +72,7 @@ def write(sql: Sql, changes: Changes) -> bool:
         else:
             moves[old.status, new.status].append((old, new))
         if (new.status in FINAL) != (old is not None and old.status in FINAL):
-            settled.append(new.seq)
+            ended.append(new.seq)
 
     _insert(sql, "tasks", inserted)
     for alike in moves.values():
@@ -75,13 +82,11 @@ def write(sql: Sql, changes: Changes) -> bool:
     _insert(sql, "task_inputs", changes.inputs)
     _insert(sql, "events", changes.events)
     _insert(sql, "dead_letters", changes.letters)
-    _insert(sql, "notices", changes.notices)
+    _insert(sql, "notices", changes.outbox)
     if deleted:
         _delete(sql, deleted)
     _count(sql, counts)
-    woken = settled and sql.execute(
-        "UPDATE dependencies SET due = 1 WHERE needs_seq IN ??", settled
-    )
+    woken = ended and sql.execute("UPDATE dependencies SET due = 1 WHERE needs_seq IN ??", ended)
     return bool(woken) or any(edge.due for edge in changes.edges)
 
 
@@ -113,10 +118,10 @@ def _delete(sql: Sql, tasks: list[TaskRecord]) -> None:
         sql.execute(f"DELETE FROM {table} WHERE seq IN ??", seqs)
     for table in ("events", "steps", "dependencies"):
         sql.execute(f"DELETE FROM {table} WHERE task_seq IN ??", seqs)
-    forget_letters(sql, [task.id for task in tasks])
+    delete_dead_letters(sql, [task.id for task in tasks])
 
 
-def forget_letters(sql: Sql, task_ids: list[str]) -> None:
+def delete_dead_letters(sql: Sql, task_ids: list[str]) -> None:
     sql.execute("DELETE FROM dead_letters WHERE task_id IN ?? AND task_seq IS NOT NULL", task_ids)
 
 

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 from synthorg.store.database import Sql, where
 from synthorg.store.tasks import INPUT_COLUMNS, TASK_COLUMNS
-from synthorg.tasks.record import LetterRecord, TaskInput, TaskRecord
+from synthorg.tasks.record import DeadLetterRecord, TaskInput, TaskRecord
 
-_COLUMNS = ", ".join(f"d.{name}" for name in LetterRecord.__struct_fields__)
-_WIDTH = len(LetterRecord.__struct_fields__)
+_COLUMNS = ", ".join(f"d.{name}" for name in DeadLetterRecord.__struct_fields__)
+_WIDTH = len(DeadLetterRecord.__struct_fields__)
 _TASK_END = _WIDTH + len(TaskRecord.__struct_fields__)
 
 
-class LetterFilter(NamedTuple):
+class DeadLetterQuery(NamedTuple):
     reason: str | None = None
     name: str | None = None
     queue: str | None = None
@@ -19,8 +19,8 @@ class LetterFilter(NamedTuple):
     created_before: float | None = None
 
 
-class WholeLetter(NamedTuple):
-    letter: LetterRecord
+class DeadLetterWithTask(NamedTuple):
+    letter: DeadLetterRecord
     task: TaskRecord | None
     input: TaskInput | None
 
@@ -35,9 +35,9 @@ class ReplayRecord(NamedTuple):
     created_at: float
 
 
-def _where(wanted: LetterFilter) -> tuple[str, list[object]]:
+def _where(filter: DeadLetterQuery) -> tuple[str, list[object]]:
     tests = ("reason = ?", "name = ?", "queue = ?", "task_id = ?", "created_at < ?")
-    return where(dict(zip(tests, wanted, strict=True)))
+    return where(dict(zip(tests, filter, strict=True)))
 
 
 def find(sql: Sql, ids: list[str]) -> list[int]:
@@ -48,9 +48,9 @@ def find(sql: Sql, ids: list[str]) -> list[int]:
 
 
 def matching(
-    sql: Sql, wanted: LetterFilter, after: int, before: int, limit: int, *, newest: bool
+    sql: Sql, filter: DeadLetterQuery, after: int, before: int, limit: int, *, newest: bool
 ) -> list[int]:
-    condition, values = _where(wanted)
+    condition, values = _where(filter)
     found = sql.column(
         f"SELECT seq AS found FROM dead_letters WHERE {condition} AND seq > ? AND seq < ?"
         f" ORDER BY seq {'DESC' if newest else 'ASC'} LIMIT ?",
@@ -62,8 +62,8 @@ def matching(
     return sorted(found, reverse=newest)
 
 
-def causes(sql: Sql, wanted: LetterFilter) -> list[tuple[str, str | None, int]]:
-    condition, values = _where(wanted)
+def causes(sql: Sql, filter: DeadLetterQuery) -> list[tuple[str, str | None, int]]:
+    condition, values = _where(filter)
     return list(
         sql.rows(
             f"SELECT reason, name, COUNT(*) FROM dead_letters WHERE {condition}"
@@ -73,12 +73,12 @@ def causes(sql: Sql, wanted: LetterFilter) -> list[tuple[str, str | None, int]]:
     )
 
 
-def by_seq(sql: Sql, seqs: list[int]) -> list[LetterRecord]:
+def by_seq(sql: Sql, seqs: list[int]) -> list[DeadLetterRecord]:
     rows = sql.rows(f"SELECT {_COLUMNS} FROM dead_letters d WHERE seq IN ?? ORDER BY seq", seqs)
-    return [LetterRecord(*row) for row in rows]
+    return [DeadLetterRecord(*row) for row in rows]
 
 
-def whole(sql: Sql, seqs: list[int]) -> list[WholeLetter]:
+def with_tasks(sql: Sql, seqs: list[int]) -> list[DeadLetterWithTask]:
     """Return these letters, newest first, or as many of them as make a page."""
     rows = sql.page(
         f"SELECT {_COLUMNS}, {TASK_COLUMNS}, {INPUT_COLUMNS} FROM dead_letters d"
@@ -87,10 +87,10 @@ def whole(sql: Sql, seqs: list[int]) -> list[WholeLetter]:
         seqs,
     )
     return [
-        WholeLetter(LetterRecord(*row[:_WIDTH]), None, None)
+        DeadLetterWithTask(DeadLetterRecord(*row[:_WIDTH]), None, None)
         if row[_WIDTH] is None
-        else WholeLetter(
-            LetterRecord(*row[:_WIDTH]),
+        else DeadLetterWithTask(
+            DeadLetterRecord(*row[:_WIDTH]),
             TaskRecord(*row[_WIDTH:_TASK_END]),
             TaskInput(*row[_TASK_END:]),
         )
@@ -131,5 +131,5 @@ def replays(sql: Sql, before: int, limit: int) -> list[ReplayRecord]:
     return [ReplayRecord(*row) for row in rows]
 
 
-def letters_by_reason(sql: Sql) -> dict[str, int]:
+def count_by_reason(sql: Sql) -> dict[str, int]:
     return dict(sql.rows("SELECT reason, COUNT(*) FROM dead_letters GROUP BY reason"))

@@ -12,25 +12,25 @@ _EDGES = (
 )
 
 #: An edge, and the status of the task that it needs; None if that was deleted.
-SeenEdge = tuple[Edge, Status | None]
+EdgeWithStatus = tuple[Edge, Status | None]
 
 
-def due_edges(sql: Sql, limit: int) -> list[SeenEdge]:
+def due_edges(sql: Sql, limit: int) -> list[EdgeWithStatus]:
     rows = sql.rows(f"{_EDGES} WHERE d.due = 1 ORDER BY d.task_seq LIMIT ?", limit)
     return [(Edge(*row[:-1]), row[-1]) for row in rows]
 
 
-def unmet_edges(sql: Sql, task_seq: int) -> list[SeenEdge]:
+def unmet_edges(sql: Sql, task_seq: int) -> list[EdgeWithStatus]:
     rows = sql.rows(f"{_EDGES} WHERE d.task_seq = ? AND d.seen <> 'met' ORDER BY d.place", task_seq)
     return [(Edge(*row[:-1]), row[-1]) for row in rows]
 
 
-def doomed_edges(sql: Sql, failed: list[int], limit: int) -> list[SeenEdge]:
+def failure_edges(sql: Sql, failed: list[int], limit: int) -> list[EdgeWithStatus]:
     """Return the edges along which these failures spread, as if they had done so."""
     return _downstream(sql, failed, "t.status = 'waiting'", "failed", limit)
 
 
-def mended_edges(sql: Sql, revived: list[int], limit: int) -> list[SeenEdge]:
+def revival_edges(sql: Sql, revived: list[int], limit: int) -> list[EdgeWithStatus]:
     """Return the edges along which these revivals spread, as if they had done so."""
     only_cause = f"d.seen = 'broken' AND t.broken = 1 AND t.reason = '{DEPENDENCY_FAILED}'"
     return _downstream(sql, revived, only_cause, "waiting", limit)
@@ -38,7 +38,7 @@ def mended_edges(sql: Sql, revived: list[int], limit: int) -> list[SeenEdge]:
 
 def _downstream(
     sql: Sql, seqs: list[int], follows: str, status: Status, limit: int
-) -> list[SeenEdge]:
+) -> list[EdgeWithStatus]:
     # Both databases stop the recursion once the limit is reached, nearest edges first. The subquery
     # and the outer join fix the order: a planner may otherwise start from all the waiting tasks.
     followed = f"(SELECT {follows} FROM tasks t WHERE t.seq = d.task_seq)"

@@ -13,13 +13,13 @@ NO_CURSOR = 2**62
 
 _FRONT = 50
 _TASK_WIDTH = len(TaskRecord.__struct_fields__)
-_WHOLE = (
+_FULL_TASK = (
     f"SELECT {TASK_COLUMNS}, {INPUT_COLUMNS}, r.result FROM tasks t"
     " LEFT JOIN task_inputs i ON i.seq = t.seq LEFT JOIN task_results r ON r.seq = t.seq"
 )
 
 
-class WholeTask(NamedTuple):
+class FullTask(NamedTuple):
     record: TaskRecord
     input: TaskInput
     result: str | None
@@ -33,18 +33,18 @@ class TaskFilter(NamedTuple):
     parent_id: str | None = None
 
 
-def whole_tasks(sql: Sql, seqs: list[int]) -> list[WholeTask]:
+def full_tasks(sql: Sql, seqs: list[int]) -> list[FullTask]:
     """Return these tasks, newest first, or as many of them as make a page."""
-    return _whole(sql.page(f"{_WHOLE} WHERE t.seq IN ?? ORDER BY t.seq DESC", seqs))
+    return _full_tasks(sql.page(f"{_FULL_TASK} WHERE t.seq IN ?? ORDER BY t.seq DESC", seqs))
 
 
-def whole_task(sql: Sql, task_id: str) -> WholeTask | None:
-    return next(iter(_whole(sql.rows(f"{_WHOLE} WHERE t.id = ?", task_id))), None)
+def full_task(sql: Sql, task_id: str) -> FullTask | None:
+    return next(iter(_full_tasks(sql.rows(f"{_FULL_TASK} WHERE t.id = ?", task_id))), None)
 
 
-def _whole(rows: Iterable[Row]) -> list[WholeTask]:
+def _full_tasks(rows: Iterable[Row]) -> list[FullTask]:
     return [
-        WholeTask(TaskRecord(*row[:_TASK_WIDTH]), TaskInput(*row[_TASK_WIDTH:-1]), row[-1])
+        FullTask(TaskRecord(*row[:_TASK_WIDTH]), TaskInput(*row[_TASK_WIDTH:-1]), row[-1])
         for row in rows
     ]
 
@@ -77,9 +77,9 @@ def unfinished(sql: Sql, ids: list[str]) -> list[str]:
     return sql.column("SELECT id AS found FROM tasks WHERE id IN ?? AND finished_at IS NULL", ids)
 
 
-def newest_in_groups(sql: Sql, wanted: TaskFilter, before: int, limit: int) -> list[int]:
+def newest_in_groups(sql: Sql, filter: TaskFilter, before: int, limit: int) -> list[int]:
     """Find tasks by status, queue and name, by merging the newest of each group that matches."""
-    condition, values = where(_group_conditions(wanted))
+    condition, values = where(_group_conditions(filter))
     found: list[int] = []
     for group in list(
         sql.rows(f"SELECT status, queue, name FROM task_counts WHERE {condition}", *values)
@@ -96,11 +96,11 @@ def newest_in_groups(sql: Sql, wanted: TaskFilter, before: int, limit: int) -> l
     return found
 
 
-def newest_matching(sql: Sql, wanted: TaskFilter, before: int, limit: int) -> list[int]:
+def newest_matching(sql: Sql, filter: TaskFilter, before: int, limit: int) -> list[int]:
     """Find tasks by any filter. This may read every task of a tenant."""
     condition, values = where(
-        _group_conditions(wanted)
-        | {"tenant = ? AND tenant <> ''": wanted.tenant, "parent_id = ?": wanted.parent_id}
+        _group_conditions(filter)
+        | {"tenant = ? AND tenant <> ''": filter.tenant, "parent_id = ?": filter.parent_id}
     )
     found = sql.column(
         f"SELECT seq AS found FROM tasks WHERE {condition} AND seq < ? ORDER BY seq DESC LIMIT ?",
@@ -111,8 +111,8 @@ def newest_matching(sql: Sql, wanted: TaskFilter, before: int, limit: int) -> li
     return sorted(found, reverse=True)
 
 
-def _group_conditions(wanted: TaskFilter) -> dict[str, object]:
-    return {"status = ?": wanted.status, "queue = ?": wanted.queue, "name = ?": wanted.name}
+def _group_conditions(filter: TaskFilter) -> dict[str, object]:
+    return {"status = ?": filter.status, "queue = ?": filter.queue, "name = ?": filter.name}
 
 
 def counts(sql: Sql) -> list[tuple[Status, str, int]]:

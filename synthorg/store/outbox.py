@@ -1,18 +1,18 @@
-"""Messages that are owed to the broker. Their table is called `notices`."""
+"""Messages that are owed to the broker. Their table is called `pending`."""
 
 from synthorg.store.database import Sql
-from synthorg.tasks.record import Notice
+from synthorg.tasks.record import OutboxMessage
 
 
-def notices(sql: Sql, limit: int) -> list[Notice]:
+def pending(sql: Sql, limit: int) -> list[OutboxMessage]:
     rows = sql.page("SELECT seq, kind, about, body FROM notices ORDER BY seq LIMIT ?", limit)
-    return [Notice(*row) for row in rows]
+    return [OutboxMessage(*row) for row in rows]
 
 
-def delete_notices(sql: Sql, seqs: list[int]) -> None:
+def delete(sql: Sql, seqs: list[int]) -> None:
     sql.execute("DELETE FROM notices WHERE seq IN ??", seqs)
 
 
-def notices_owed(sql: Sql) -> int:
+def count(sql: Sql) -> int:
     ((count,),) = sql.rows("SELECT COUNT(*) FROM notices")
     return int(count)

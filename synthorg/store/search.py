@@ -30,7 +30,7 @@ class Query(NamedTuple):
         return not (self.text or self.tenant or self.parent_id)
 
 
-class Brief(NamedTuple):
+class TaskPreview(NamedTuple):
     """A task, with one character more of its arguments than a list shows."""
 
     record: TaskRecord
@@ -99,7 +99,7 @@ def _patterns(text: str) -> list[str]:
     return ["%" + re.sub("[!%_]", r"!\g<0>", each) + "%" for each in folded]
 
 
-def named(sql: Sql, query: Query, limit: int) -> list[int]:
+def exact_matches(sql: Sql, query: Query, limit: int) -> list[int]:
     """Return the matches whose id or idempotency key is the query's whole text, however old."""
     if not query.text:
         return []
@@ -113,7 +113,7 @@ def named(sql: Sql, query: Query, limit: int) -> list[int]:
     return matching(sql, query, by_id + by_key)[:limit] if by_id or by_key else []
 
 
-def briefs(sql: Sql, seqs: list[int]) -> list[Brief]:
+def previews(sql: Sql, seqs: list[int]) -> list[TaskPreview]:
     """Return these tasks in the order given, but for any that were deleted."""
     cut = PREVIEW_CHARACTERS + 1
     rows = sql.rows(
@@ -121,7 +121,7 @@ def briefs(sql: Sql, seqs: list[int]) -> list[Brief]:
         " FROM tasks t LEFT JOIN task_inputs i ON i.seq = t.seq WHERE t.seq IN ??",
         seqs,
     )
-    found = {row[0]: Brief(TaskRecord(*row[:-2]), *row[-2:]) for row in rows}
+    found = {row[0]: TaskPreview(TaskRecord(*row[:-2]), *row[-2:]) for row in rows}
     return [found[seq] for seq in seqs if seq in found]
 
 

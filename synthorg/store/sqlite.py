@@ -23,7 +23,7 @@ from synthorg.errors import StartupError, Unavailable
 from synthorg.store import migrations
 from synthorg.store.database import Operation, P, Row, T, Values, up_to_a_page
 
-_LOCK_PATIENCE = 2.0
+_LOCK_TIMEOUT = 2.0
 # On a fast disk, handing a small commit to a thread and back takes longer than its fsync.
 _QUICK_COMMIT_SECONDS = 0.001
 _SMALL_COMMIT_ROWS = 200
@@ -53,7 +53,7 @@ def _as_json(values: list[Any]) -> str:
     return text
 
 
-class _Connection:
+class _SqliteConnection:
     def __init__(self, raw: sqlite3.Connection) -> None:
         self.raw = raw
 
@@ -95,7 +95,7 @@ class _Connection:
 
 
 @contextlib.contextmanager
-def _passing_trouble() -> Iterator[None]:
+def _transient_errors() -> Iterator[None]:
     try:
         yield
     except (sqlite3.IntegrityError, sqlite3.DataError, sqlite3.ProgrammingError):
@@ -113,7 +113,7 @@ class SqliteDatabase:
         self._scanner = ThreadPoolExecutor(1, "scan")
         self._changes_at_begin = 0
         self._commit_seconds = _QUICK_COMMIT_SECONDS
-        self._connections: list[_Connection] = []
+        self._connections: list[_SqliteConnection] = []
 
     async def open(self) -> None:
         try:
@@ -141,8 +141,8 @@ class SqliteDatabase:
             self._connections.pop().raw.close()
 
     async def begin(self) -> None:
-        deadline = time.monotonic() + _LOCK_PATIENCE
-        with _passing_trouble():
+        deadline = time.monotonic() + _LOCK_TIMEOUT
+        with _transient_errors():
             while True:
                 try:
                     self._writer.raw.execute("BEGIN IMMEDIATE")
@@ -155,13 +155,13 @@ class SqliteDatabase:
         self._changes_at_begin = self._writer.raw.total_changes
 
     async def write(self, operation: Operation[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
-        with _passing_trouble():
+        with _transient_errors():
             return operation(self._writer, *args, **kwargs)
 
     async def commit(self) -> None:
         raw, loop = self._writer.raw, asyncio.get_running_loop()
         rows = raw.total_changes - self._changes_at_begin
-        with _passing_trouble():
+        with _transient_errors():
             if self.path is None or not rows:
                 raw.commit()
             elif rows > _SMALL_COMMIT_ROWS:
@@ -177,11 +177,11 @@ class SqliteDatabase:
         self._commit_seconds = time.monotonic() - began
 
     async def rollback(self) -> None:
-        with _passing_trouble():
+        with _transient_errors():
             self._writer.raw.rollback()
 
     async def read(self, operation: Operation[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
-        with _passing_trouble():
+        with _transient_errors():
             if self._reader is self._writer:
                 return operation(self._reader, *args, **kwargs)
             self._reader.raw.execute("BEGIN")
@@ -194,18 +194,18 @@ class SqliteDatabase:
         if self.path is None:
             return await self.read(operation, *args, **kwargs)
         call = functools.partial(operation, self._searcher, *args, **kwargs)
-        with _passing_trouble():
+        with _transient_errors():
             return await asyncio.get_running_loop().run_in_executor(self._scanner, call)
 
-    def _connect(self) -> _Connection:
+    def _connect(self) -> _SqliteConnection:
         raw = sqlite3.connect(
             self.path or ":memory:",
-            timeout=_LOCK_PATIENCE,
+            timeout=_LOCK_TIMEOUT,
             isolation_level=None,
             check_same_thread=False,
             cached_statements=256,
         )
-        self._connections.append(_Connection(raw))
+        self._connections.append(_SqliteConnection(raw))
         for pragma in (
             "synchronous = FULL",
             "fullfsync = ON",  # on macOS, a plain fsync leaves the data in the drive's cache

@@ -3,7 +3,7 @@
 from synthorg.store.database import Sql
 
 
-def steps(sql: Sql, task_seq: int, start: int, limit: int) -> list[tuple[str, str]]:
+def page(sql: Sql, task_seq: int, start: int, limit: int) -> list[tuple[str, str]]:
     return sql.page(
         "SELECT name, result FROM steps WHERE task_seq = ? AND place >= ? ORDER BY place LIMIT ?",
         task_seq,
@@ -12,7 +12,7 @@ def steps(sql: Sql, task_seq: int, start: int, limit: int) -> list[tuple[str, st
     )
 
 
-def add_step(sql: Sql, task_seq: int, place: int, name: str, result: str) -> bool:
+def add(sql: Sql, task_seq: int, place: int, name: str, result: str) -> bool:
     """Store a step, unless one of that name is there. Say whether it was new."""
     added = sql.execute(
         "INSERT INTO steps (task_seq, name, place, result) VALUES (?, ?, ?, ?)"
@@ -25,5 +25,5 @@ def add_step(sql: Sql, task_seq: int, place: int, name: str, result: str) -> boo
     return added > 0
 
 
-def delete_steps(sql: Sql, task_seq: int) -> None:
+def delete(sql: Sql, task_seq: int) -> None:
     sql.execute("DELETE FROM steps WHERE task_seq = ?", task_seq)

@@ -10,14 +10,14 @@ _NEEDS = "SELECT needs_seq, task_seq FROM dependencies WHERE task_seq = ? ORDER 
 _NEEDED_BY = "SELECT needs_seq, task_seq FROM dependencies WHERE needs_seq = ? LIMIT ?"
 
 
-class Neighbourhood(NamedTuple):
+class Subgraph(NamedTuple):
     #: The id, name and status of each task, oldest first.
     tasks: list[tuple[str, str, Status]]
     edges: list[tuple[str, str]]
     is_cut: bool
 
 
-def around(sql: Sql, task_id: str, most: int) -> Neighbourhood | None:
+def around(sql: Sql, task_id: str, most: int) -> Subgraph | None:
     """Return a task with up to `most` tasks upstream and as many downstream, nearest first."""
     found = sql.column("SELECT seq AS found FROM tasks WHERE id = ?", task_id)
     if not found:
@@ -28,7 +28,7 @@ def around(sql: Sql, task_id: str, most: int) -> Neighbourhood | None:
     seqs = list({*found, *(seq for edge in edges for seq in edge)})
     rows = sql.rows("SELECT seq, id, name, status FROM tasks WHERE seq IN ?? ORDER BY seq", seqs)
     tasks = {row[0]: row[1:] for row in rows}
-    return Neighbourhood(
+    return Subgraph(
         list(tasks.values()),
         [(tasks[a][0], tasks[b][0]) for a, b in edges if a in tasks and b in tasks],
         cut_above or cut_below,

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import chain
 
-from synthorg.dispatch.fair_queue import Entry, StrandKey
+from synthorg.dispatch.fair_queue import QueuedTask, SubQueueKey
 from synthorg.store.database import Sql, Values
 from synthorg.tasks.record import Status, TaskInput, TaskRecord
 from synthorg.tasks.submission import PRIORITIES
@@ -71,22 +71,22 @@ def leased(sql: Sql) -> list[TaskRecord]:
     return _select(sql, "status = 'running'") + stopping
 
 
-def ready_strands(sql: Sql) -> list[StrandKey]:
+def ready_sub_queues(sql: Sql) -> list[SubQueueKey]:
     rows = sql.rows(
         f"SELECT DISTINCT queue, tier, priority, tenant, name FROM tasks WHERE {_READY}"
         " ORDER BY queue, tier, priority, tenant, name"
     )
-    return [StrandKey((queue, tier), *rest) for queue, tier, *rest in rows]
+    return [SubQueueKey((queue, tier), *rest) for queue, tier, *rest in rows]
 
 
-def ready_entries(sql: Sql, reads: list[tuple[StrandKey, int, int]]) -> list[list[Entry]]:
+def ready_entries(sql: Sql, reads: list[tuple[SubQueueKey, int, int]]) -> list[list[QueuedTask]]:
     """For each strand, last known seq and limit, return the ready tasks that follow."""
     statement = (
         f"SELECT seq, id, tokens FROM tasks WHERE {_READY} AND queue = ? AND tier = ?"
         " AND priority = ? AND tenant = ? AND name = ? AND seq > ? ORDER BY seq LIMIT ?"
     )
     each = [(*key.lane, *key[1:], after, limit) for key, after, limit in reads]
-    return [[Entry(*row) for row in rows] for rows in sql.rows_each(statement, each)]
+    return [[QueuedTask(*row) for row in rows] for rows in sql.rows_each(statement, each)]
 
 
 def due(sql: Sql, now: float, limit: int) -> list[TaskRecord]:
@@ -119,8 +119,8 @@ def admissible(sql: Sql, running: dict[ScopedKey, int]) -> list[TaskRecord]:
     admitted = {key: Counter[int](dict(rows)) for key, rows in zip(running, counted, strict=True)}
     found: list[TaskRecord] = []
 
-    def admit(condition: str, wanted: Sequence[Values]) -> None:
-        for task in chain.from_iterable(_select_each(sql, condition, wanted)):
+    def admit(condition: str, requests: Sequence[Values]) -> None:
+        for task in chain.from_iterable(_select_each(sql, condition, requests)):
             found.append(task)
             admitted[task.tenant, task.concurrency_key or ""][task.priority] += 1
 
@@ -133,8 +133,8 @@ def admissible(sql: Sql, running: dict[ScopedKey, int]) -> list[TaskRecord]:
         lowest = sql.rows_each(_LOWEST_LIMIT, [(*key, limit) for key, limit in limits.items()])
         limits = {key: rows[0][0] for key, rows in zip(limits, lowest, strict=True) if rows}
         for rank in reversed(range(len(PRIORITIES))):
-            wanted = [(*key, n, rank, rank, room(key, n, rank)) for key, n in limits.items()]
-            admit(_OLDEST_SHARING, [each for each in wanted if each[-1] > 0])
+            requests = [(*key, n, rank, rank, room(key, n, rank)) for key, n in limits.items()]
+            admit(_OLDEST_SHARING, [each for each in requests if each[-1] > 0])
     return found
 
 

@@ -7,7 +7,7 @@ from msgspec import Raw
 
 from synthorg.errors import RequestError
 from synthorg.tasks import names, validation
-from synthorg.tasks.submission import Checked, parse_one
+from synthorg.tasks.submission import ValidatedSubmission, parse_one
 
 _SPELLINGS = {"task_id": "id", "worker_type": "name", "payload": "kwargs", "model_tier": "tier"}
 
@@ -24,7 +24,7 @@ def _fields(data: bytes) -> dict[str, Raw]:
     return fields
 
 
-def parse_incoming(data: bytes, default_id: str | None = None) -> Checked:
+def parse_incoming(data: bytes, default_id: str | None = None) -> ValidatedSubmission:
     checked = parse_one(msgspec.json.encode(_fields(data)))
     checked.submission.id = checked.submission.id or default_id
     return checked

@@ -36,7 +36,7 @@ def _queue(task: TaskRecord, now: float, **changes: Any) -> TaskRecord:
     return _move(task, "queued", hold=hold, queued_at=since, **changes)
 
 
-def place(task: TaskRecord, now: float, *, has_handler: bool = True) -> TaskRecord:
+def enqueue_or_hold(task: TaskRecord, now: float, *, has_handler: bool = True) -> TaskRecord:
     """Put a task that is to run where it belongs: held for the first thing that it lacks."""
     hold: Hold
     if not has_handler:
@@ -104,7 +104,7 @@ def revive(task: TaskRecord, now: float, *, has_handler: bool) -> TaskRecord:
         started_at=None,
         finished_at=None,
     )
-    return place(fresh, now, has_handler=has_handler)
+    return enqueue_or_hold(fresh, now, has_handler=has_handler)
 
 
 def has_attempts_left(task: TaskRecord) -> bool:

@@ -28,7 +28,7 @@ class Ready(Struct, frozen=True, gc=False):
     generation: Annotated[int, Meta(ge=0, le=2**53)]
 
 
-class Unreadable(Struct):
+class UnreadableMessage(Struct):
     """What a worker publishes on the dead subject about a message that it could not read."""
 
     subject: str
@@ -76,7 +76,7 @@ class Heartbeat(Struct):
     accepting: bool = True
 
 
-class Standing(Struct):
+class HeartbeatResponse(Struct):
     """The answer to an announcement or a heartbeat. If `known` is false, announce again."""
 
     known: bool

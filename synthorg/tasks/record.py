@@ -96,7 +96,7 @@ class EventRecord(Struct, frozen=True, gc=False):
     detail: str | None
 
 
-class LetterRecord(Struct, frozen=True, gc=False):
+class DeadLetterRecord(Struct, frozen=True, gc=False):
     """A dead letter: of a failed task (`task_seq`), or of input that never became one (`raw`)."""
 
     seq: int
@@ -113,7 +113,7 @@ class LetterRecord(Struct, frozen=True, gc=False):
     created_at: float
 
 
-class Notice(Struct, frozen=True, gc=False):
+class OutboxMessage(Struct, frozen=True, gc=False):
     """A message owed to the broker: on the dead subject, or on the results subject."""
 
     seq: int

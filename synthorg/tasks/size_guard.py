@@ -10,7 +10,7 @@ import msgspec
 from msgspec import Raw, inspect
 
 #: More items than this, in a field that is neither a batch nor a user's value, are refused.
-MOST_ITEMS = 200_000
+MAX_ITEMS = 200_000
 
 
 @functools.cache
@@ -20,19 +20,19 @@ def _unparsed(names: tuple[str, ...], *, array_like: bool = False) -> type[Any]:
     return msgspec.defstruct("Unparsed", fields, array_like=array_like)
 
 
-def overlong(data: bytes, shape: Any, batch: int) -> tuple[str, int] | None:
+def find_oversized_list(data: bytes, shape: Any, batch: int) -> tuple[str, int] | None:
     """Return the first field that has too many items, and how many it may have.
 
     A list whose stated limit is at most `batch` is counted; other fields go by their commas.
     """
-    return _overlong(data, inspect.type_info(shape), batch) if _is_crowded(data) else None
+    return _find_in_struct(data, inspect.type_info(shape), batch) if _has_many_items(data) else None
 
 
-def _is_crowded(data: bytes) -> bool:
-    return len(data) > MOST_ITEMS and data.count(b",") > MOST_ITEMS
+def _has_many_items(data: bytes) -> bool:
+    return len(data) > MAX_ITEMS and data.count(b",") > MAX_ITEMS
 
 
-def _overlong(data: bytes, info: inspect.Type, batch: int) -> tuple[str, int] | None:
+def _find_in_struct(data: bytes, info: inspect.Type, batch: int) -> tuple[str, int] | None:
     if not isinstance(info, inspect.StructType):
         return None
     found = msgspec.json.decode(data, type=_unparsed(tuple(each.name for each in info.fields)))
@@ -40,11 +40,11 @@ def _overlong(data: bytes, info: inspect.Type, batch: int) -> tuple[str, int] | 
         kind, value = _plain(field.type), getattr(found, field.name)
         if value is msgspec.UNSET or isinstance(kind, inspect.RawType):
             continue
-        if not _is_crowded(text := bytes(value)):
+        if not _has_many_items(text := bytes(value)):
             continue
         most = getattr(kind, "max_length", None)
         if isinstance(kind, inspect.StructType) and text.startswith(b"{"):
-            if inner := _overlong(text, kind, batch):
+            if inner := _find_in_struct(text, kind, batch):
                 return f"{field.name}.{inner[0]}", inner[1]
         elif isinstance(kind, inspect.ListType) and most and most <= batch:
             places = _unparsed(tuple(f"p{n}" for n in range(most + 1)), array_like=True)
@@ -52,7 +52,7 @@ def _overlong(data: bytes, info: inspect.Type, batch: int) -> tuple[str, int] | 
             if getattr(first, f"p{most}", msgspec.UNSET) is not msgspec.UNSET:
                 return field.name, most
         elif isinstance(kind, inspect.ListType | inspect.DictType):
-            return field.name, most or MOST_ITEMS
+            return field.name, most or MAX_ITEMS
     return None
 
 

@@ -23,7 +23,7 @@ Seconds = Annotated[float, Meta(ge=0, le=MAX_SECONDS)]
 Timeout = Annotated[float, Meta(gt=0, le=MAX_SECONDS)]
 Count = Annotated[int, Meta(ge=1, le=1_000_000)]
 Tokens = Annotated[int, Meta(ge=0, le=10**12)]
-Moment = Annotated[datetime, Meta(tz=True)]
+AwareDatetime = Annotated[datetime, Meta(tz=True)]
 _TraceText = Annotated[str, Meta(max_length=512)]
 JsonArray = Annotated[Raw, Meta(extra_json_schema={"type": ["array", "null"]})]
 JsonObject = Annotated[Raw, Meta(extra_json_schema={"type": ["object", "null"]})]
@@ -51,7 +51,7 @@ class Submission(Struct, forbid_unknown_fields=True):
     tier: LaneName | None = None
     priority: Priority | None = None
     delay: Seconds | None = None
-    run_at: Moment | None = None
+    run_at: AwareDatetime | None = None
     max_attempts: Count | None = None
     timeout: Timeout | None = None
     backoff: Seconds | None = None
@@ -77,7 +77,7 @@ class OptionChange(Struct, forbid_unknown_fields=True):
 
     priority: Priority | None = None
     delay: Seconds | None = None
-    run_at: Moment | None = None
+    run_at: AwareDatetime | None = None
     max_attempts: Count | None = None
     timeout: Timeout | msgspec.UnsetType | None = msgspec.UNSET
     backoff: Seconds | None = None
@@ -86,7 +86,7 @@ class OptionChange(Struct, forbid_unknown_fields=True):
     expected_version: int | None = None
 
 
-class Checked(Struct, frozen=True):
+class ValidatedSubmission(Struct, frozen=True):
     """A submission that can be stored. `digest` is equal for submissions of equal content."""
 
     submission: Submission
@@ -113,7 +113,7 @@ def check_time(request: Submission | OptionChange) -> None:
 _sorted = msgspec.json.Encoder(order="sorted")
 
 
-def check(submission: Submission) -> Checked:
+def check(submission: Submission) -> ValidatedSubmission:
     s = submission
     check_time(s)
     if (size := len(s.args) + len(s.kwargs)) > validation.MAX_VALUE_BYTES + len("null"):
@@ -134,7 +134,7 @@ def check(submission: Submission) -> Checked:
         (s.delay, s.run_at and s.run_at.timestamp(), s.concurrency_key, s.concurrency_limit),
     )
     digest = hashlib.blake2b(_sorted.encode(content), digest_size=8).digest()
-    return Checked(s, args_text, kwargs_text, metadata_text, digest)
+    return ValidatedSubmission(s, args_text, kwargs_text, metadata_text, digest)
 
 
 def _container(raw: Raw, field: str, kind: type, limit: int) -> tuple[str, Any]:
@@ -148,17 +148,17 @@ def _container(raw: Raw, field: str, kind: type, limit: int) -> tuple[str, Any]:
     return text, value
 
 
-def parse_one(body: bytes | Raw) -> Checked:
+def parse_one(body: bytes | Raw) -> ValidatedSubmission:
     return check(validation.decode(body, Submission))
 
 
-class _Unparsed(Struct, forbid_unknown_fields=True):
+class _RawSubmissions(Struct, forbid_unknown_fields=True):
     tasks: Annotated[list[Raw], Meta(max_length=validation.MAX_BATCH)]
 
 
-def parse_many(body: bytes) -> list[Checked]:
-    entries = validation.decode(body, _Unparsed).tasks
-    checked: list[Checked] = []
+def parse_many(body: bytes) -> list[ValidatedSubmission]:
+    entries = validation.decode(body, _RawSubmissions).tasks
+    checked: list[ValidatedSubmission] = []
     try:
         for entry in entries:
             checked.append(parse_one(entry))

@@ -24,7 +24,7 @@ _NULL = msgspec.Raw(b"null")
 _PATH = re.compile(r" - at `(?:key` in `)?\$\.?(.*)`$")
 _FIELD = re.compile(r"Object (contains unknown|missing required) field `(.*)`$", re.DOTALL)
 _LENGTH = re.compile(r"Expected `array` of length <= (\d+)")
-_WORDED = {
+_PATTERN_MESSAGES = {
     f"Expected `str` matching regex {names.strict(pattern)!r}": f"expected {rule}"
     for pattern, rule in names.RULES.items()
 }
@@ -38,11 +38,13 @@ def json_field() -> Any:
 def decode(data: bytes | msgspec.Raw, shape: type[T]) -> T:
     """Parse a request body, or raise an error that names the field at fault."""
     try:
-        if len(data) > MIB and (found := size_guard.overlong(bytes(data), shape, MAX_BATCH)):
+        if len(data) > MIB and (
+            found := size_guard.find_oversized_list(bytes(data), shape, MAX_BATCH)
+        ):
             raise too_many(*found)
         return msgspec.json.decode(data, type=shape)
     except msgspec.ValidationError as error:
-        raise _misfit(str(error), shape) from None
+        raise _field_error(str(error), shape) from None
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
         raise _malformed(bytes(data), error) from None
 
@@ -101,7 +103,7 @@ def _too_deep(field: str) -> InvalidRequest:
     return invalid(field, f"nested deeper than the limit of {MAX_DEPTH} levels", "too_deep")
 
 
-def _misfit(message: str, shape: type) -> RequestError:
+def _field_error(message: str, shape: type) -> RequestError:
     found = _PATH.search(message)
     path, problem = (found[1], message[: found.start()]) if found else ("", message)
     if named := _FIELD.match(problem):
@@ -113,7 +115,7 @@ def _misfit(message: str, shape: type) -> RequestError:
         return invalid(field, f"unknown field{hint}", "unknown_field")
     if longest := _LENGTH.match(problem):
         return too_many(path or "body", int(longest[1]))
-    problem = _WORDED.get(problem, problem[:1].lower() + problem[1:300])
+    problem = _PATTERN_MESSAGES.get(problem, problem[:1].lower() + problem[1:300])
     if problem.startswith("invalid enum value"):
         problem += _choices(shape, path.rpartition(".")[2])
     return invalid(path or "body", problem)

@@ -11,11 +11,11 @@ from synthorg.tasks.submission import Options, Priority
 T = TypeVar("T")
 
 
-def moment(seconds: float) -> datetime:
+def to_datetime(seconds: float) -> datetime:
     return datetime.fromtimestamp(seconds, UTC)
 
 
-def optional_moment(seconds: float | None) -> datetime | None:
+def optional_datetime(seconds: float | None) -> datetime | None:
     return None if seconds is None else datetime.fromtimestamp(seconds, UTC)
 
 
@@ -188,7 +188,7 @@ class Worker(Struct):
     started_at: datetime
 
 
-class Handler(Struct):
+class HandlerInfo(Struct):
     """A handler that a worker has announced, with the number of live workers that have it."""
 
     name: str

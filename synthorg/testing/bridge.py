@@ -72,7 +72,7 @@ class Bridge(Target):
         self._is_open = True
         self._app.redirect(self)
         stack.callback(self._app.redirect, None)
-        self.call(simulation.settle)
+        self.call(simulation.run_maintenance)
 
     def close(self) -> None:
         self._is_open = False
@@ -124,7 +124,7 @@ class Bridge(Target):
             if declared != self._declared:
                 self._declared = declared
                 await self.simulation.serve(self._stand_in())
-            await self.simulation.settle()
+            await self.simulation.run_maintenance()
             return await work()
 
         return self._engine.start(run())

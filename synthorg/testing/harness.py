@@ -18,7 +18,7 @@ from synthorg.config.model import Settings
 from synthorg.execution.executor import run_hooks
 from synthorg.serialization.encoding import encode_arguments
 from synthorg.store.listing import TaskFilter
-from synthorg.tasks.views import Task, moment
+from synthorg.tasks.views import Task, to_datetime
 from synthorg.testing.bridge import Bridge, as_received
 
 _FOR_EVER = dict.fromkeys(("completed_days", "cancelled_days", "failed_days"), 365_000)
@@ -68,7 +68,7 @@ class Harness:
     @property
     def now(self) -> datetime:
         """The simulated time."""
-        return moment(self._bridge.simulation.now)
+        return to_datetime(self._bridge.simulation.now)
 
     def drain(self, *, raise_errors: bool = True) -> None:
         """Run every task that can run now, and then raise the first error of a handler."""
@@ -91,8 +91,8 @@ class Harness:
 
     def submitted(self, handler: Handler | str | None = None) -> list[Task]:
         """Return the tasks of one handler or of all, oldest first, as they are now."""
-        wanted = TaskFilter(name=handler.name if isinstance(handler, Handler) else handler)
-        tasks = self._bridge.call(lambda: self._bridge.simulation.tasks(wanted))
+        filter = TaskFilter(name=handler.name if isinstance(handler, Handler) else handler)
+        tasks = self._bridge.call(lambda: self._bridge.simulation.tasks(filter))
         return [as_received(task) for task in tasks]
 
     def assert_submitted(self, handler: Handler | str, /, *args: Any, **kwargs: Any) -> Task:
@@ -128,9 +128,9 @@ class Harness:
         name = handler if isinstance(handler, str) else handler.name
         args, kwargs = map(msgspec.json.decode, encode_arguments(args, kwargs))
         known = self._app.handlers.get(name)
-        wanted = _by_parameter(known, args, kwargs).items()
+        filter = _by_parameter(known, args, kwargs).items()
         tasks = self.submitted(name)
-        found = [t for t in tasks if wanted <= _by_parameter(known, t.args, t.kwargs).items()]
+        found = [t for t in tasks if filter <= _by_parameter(known, t.args, t.kwargs).items()]
         return found, _as_call(name, args, kwargs)
 
     def _listing(self) -> str:

@@ -8,14 +8,14 @@ from collections.abc import Iterator, Sequence
 
 from synthorg.app.app import App
 from synthorg.config import Settings
-from synthorg.dispatch.limits import LEAD
-from synthorg.dispatch.window import Offer
+from synthorg.dispatch.limits import LEAD_SECONDS
+from synthorg.dispatch.window import DispatchedTask
 from synthorg.engine.engine import TaskEngine
 from synthorg.errors import Retry
 from synthorg.execution.executor import Run
 from synthorg.execution.outcomes import Failed, Outcome
 from synthorg.runtime.wakeup import cancel_and_wait
-from synthorg.single_process.worker import LocalQueue
+from synthorg.single_process.worker import LocalWorker
 from synthorg.store.listing import TaskFilter
 from synthorg.store.sqlite import SqliteDatabase
 from synthorg.tasks.record import FINAL
@@ -26,14 +26,14 @@ _SLOTS = 64
 _A_MOMENT = 0.001
 
 
-class _SteppedQueue(LocalQueue):
+class _SteppedWorker(LocalWorker):
     def __init__(self, engine: TaskEngine, app: App) -> None:
         super().__init__(engine, app, "test", _SLOTS)
-        self.held_back: deque[Offer] = deque()
+        self.held_back: deque[DispatchedTask] = deque()
         self.errors: list[BaseException] = []
-        self.stirred = asyncio.Event()
+        self.has_changed = asyncio.Event()
 
-    async def publish(self, offers: Sequence[Offer]) -> None:
+    async def publish(self, offers: Sequence[DispatchedTask]) -> None:
         self.held_back.extend(offers)
 
     async def release_one(self) -> None:
@@ -41,7 +41,7 @@ class _SteppedQueue(LocalQueue):
 
     def changed(self) -> None:
         super().changed()
-        self.stirred.set()
+        self.has_changed.set()
 
     def concluded(self, run: Run, outcome: Outcome) -> None:
         if not isinstance(outcome, Failed):
@@ -50,8 +50,10 @@ class _SteppedQueue(LocalQueue):
         if run.stop_reason == "timeout" or error is None:
             kind = TimeoutError if run.stop_reason == "timeout" else RuntimeError
             error = kind(outcome.error.message)
-        if not isinstance(error, Retry) or run.given.attempt >= run.given.max_attempts:
-            error.add_note(f"in attempt {run.given.attempt} of task {run.id} ({run.given.name})")
+        if not isinstance(error, Retry) or run.assignment.attempt >= run.assignment.max_attempts:
+            error.add_note(
+                f"in attempt {run.assignment.attempt} of task {run.id} ({run.assignment.name})"
+            )
             self.errors.append(error)
 
 
@@ -62,47 +64,49 @@ class Simulation:
         self.now = now
         self.engine = TaskEngine(SqliteDatabase(None), settings, lambda: self.now)
         self._stack = contextlib.AsyncExitStack()
-        self._worker = contextlib.AsyncExitStack()
+        self._worker_stack = contextlib.AsyncExitStack()
         self._drivers: list[object] = []
 
     async def start(self) -> None:
         await self._stack.enter_async_context(self.engine)
-        await self._stack.enter_async_context(self._worker)
+        await self._stack.enter_async_context(self._worker_stack)
 
     async def stop(self) -> None:
         await self._stack.aclose()
 
     async def serve(self, app: App) -> None:
         """Announce the app's handlers and schedules, in the place of any from before."""
-        await self._worker.aclose()
-        queue = self._queue = _SteppedQueue(self.engine, app)
-        self._worker.callback(queue.executor.close)
-        self._worker.push_async_callback(cancel_and_wait, asyncio.create_task(queue.runner.run()))
-        self._worker.push_async_callback(queue.finish, 0)
-        await queue.announce()
-        self.engine.memory.window.withdraw_all()
+        await self._worker_stack.aclose()
+        worker = self._worker = _SteppedWorker(self.engine, app)
+        self._worker_stack.callback(worker.executor.close)
+        self._worker_stack.push_async_callback(
+            cancel_and_wait, asyncio.create_task(worker.runner.run())
+        )
+        self._worker_stack.push_async_callback(worker.finish, 0)
+        await worker.announce()
+        self.engine.state.window.withdraw_all()
         await self.engine.maintenance.check_workers(0)
-        await self.settle()
+        await self.run_maintenance()
 
-    async def settle(self) -> None:
+    async def run_maintenance(self) -> None:
         while await self.engine.maintenance.run_due():
             pass
 
     async def advance(self, seconds: float) -> None:
         """Stop at every tick on the way, so that none counts as missed."""
         end = self.now + seconds
-        await self.settle()
+        await self.run_maintenance()
         while self.now < end:
-            self.now = min(end, self.engine.memory.due["schedules"])
-            await self.settle()
+            self.now = min(end, self.engine.state.due["schedules"])
+            await self.run_maintenance()
 
     async def drain(self) -> list[BaseException]:
         """Run all that can run now, and return what the handlers raised."""
-        self._queue.errors = []
+        self._worker.errors = []
         with self._driving() as (driver, waiting):
             while await self._step(driver, waiting) is None:
                 pass
-        return self._queue.errors
+        return self._worker.errors
 
     async def finish(self, task_id: str, wait: float) -> None:
         """Run tasks until this one is final, letting time pass for retries and rate limits."""
@@ -113,10 +117,12 @@ class Simulation:
                 if (task := await self.engine.reads.task(task_id)).status in FINAL:
                     break
                 delayed = (task.waiting_on or "").startswith("time:")
-                seconds = math.inf if delayed else min(limited_for + LEAD, await self._backoff())
+                seconds = (
+                    math.inf if delayed else min(limited_for + LEAD_SECONDS, await self._backoff())
+                )
                 if seconds < math.inf:
                     await self.advance(seconds + _A_MOMENT)
-                elif self._queue.runner.holdings:
+                elif self._worker.runner.leases:
                     await self.engine.reads.task(task_id, min(wait, 0.05))
                     return
                 else:
@@ -125,11 +131,11 @@ class Simulation:
                         f"{task.waiting_on}; simulated time moves with advance()"
                     )
 
-    async def tasks(self, wanted: TaskFilter) -> list[Task]:
+    async def tasks(self, filter: TaskFilter) -> list[Task]:
         """Return all that match, oldest first."""
-        found = (page := await self.engine.reads.tasks(wanted, 1000, None)).items
+        found = (page := await self.engine.reads.tasks(filter, 1000, None)).items
         while page.next_cursor is not None:
-            page = await self.engine.reads.tasks(wanted, 1000, int(page.next_cursor))
+            page = await self.engine.reads.tasks(filter, 1000, int(page.next_cursor))
             found += page.items
         return found[::-1]
 
@@ -138,28 +144,28 @@ class Simulation:
         """A handler that waits for a result takes over from whoever was waiting for the handler."""
         self._drivers.append(driver := object())
         try:
-            yield driver, len(self._queue.runner.holdings)
+            yield driver, len(self._worker.runner.leases)
         finally:
             self._drivers.remove(driver)
-            self._queue.stirred.set()
+            self._worker.has_changed.set()
 
     async def _step(self, driver: object, waiting: int) -> float | None:
         """Run one task. If none can run, return the seconds until a rate limit has room."""
-        queue = self._queue
+        worker = self._worker
         await self._turn_of(driver, waiting)
-        await self.settle()
-        limited_for = await queue.dispatcher.dispatch()
-        if not queue.held_back:
+        await self.run_maintenance()
+        limited_for = await worker.dispatcher.dispatch()
+        if not worker.held_back:
             return limited_for
-        await queue.release_one()
+        await worker.release_one()
         await self._turn_of(driver, waiting)
-        await self.settle()
+        await self.run_maintenance()
         return None
 
     async def _turn_of(self, driver: object, waiting: int) -> None:
-        while self._drivers[-1] is not driver or len(self._queue.runner.holdings) > waiting:
-            self._queue.stirred.clear()
-            await self._queue.stirred.wait()
+        while self._drivers[-1] is not driver or len(self._worker.runner.leases) > waiting:
+            self._worker.has_changed.clear()
+            await self._worker.has_changed.wait()
 
     async def _backoff(self) -> float:
         times = (task.run_at for task in await self.tasks(TaskFilter("retrying")))

@@ -7,9 +7,9 @@ import msgspec
 
 from synthorg.config import Settings
 from synthorg.engine.engine import TaskEngine
-from synthorg.engine.mutations.dead_letters import ReplayLetters
+from synthorg.engine.mutations.dead_letters import ReplayDeadLetters
 from synthorg.store import dead_letters
-from synthorg.store.dead_letters import LetterFilter
+from synthorg.store.dead_letters import DeadLetterQuery
 from synthorg.tasks.protocol import Announcement, Transition
 from synthorg.tasks.submission import parse_one
 
@@ -48,7 +48,7 @@ class Rig:
         self._settings = settings or self._settings
         engine = TaskEngine(self._connect(), Settings(**self._settings), lambda: self.now)
         self.engine = await engine.__aenter__()
-        self.reads, self.memory = engine.reads, engine.memory
+        self.reads, self.state = engine.reads, engine.state
 
     async def stop(self):
         if self.engine is not None:
@@ -57,9 +57,9 @@ class Rig:
 
     async def join(self, worker="w", handlers=("job",), slots=4, **fields):
         specs = [{"name": each} if isinstance(each, str) else each for each in handlers]
-        said = build(Announcement, handlers=specs, slots=slots, **fields)
-        await self.engine.announce(worker, said)
-        await self.settle()
+        announced = build(Announcement, handlers=specs, slots=slots, **fields)
+        await self.engine.announce(worker, announced)
+        await self.run_maintenance()
 
     async def submit(self, name="job", **fields):
         return (await self.engine.create(checked(name, **fields))).task.id
@@ -68,7 +68,7 @@ class Rig:
         accepted = await self.engine.create_many([checked(**each) for each in submissions])
         return [each.task.id for each in accepted]
 
-    async def settle(self):
+    async def run_maintenance(self):
         """Run maintenance until nothing is due, and return how many rounds that took."""
         rounds = 0
         while await self.engine.maintenance.run_due():
@@ -77,23 +77,23 @@ class Rig:
 
     async def advance(self, seconds):
         self.now += seconds
-        await self.settle()
+        await self.run_maintenance()
 
     async def listen(self, seconds):
         """Let time pass in which heartbeats could be heard."""
         self.now += seconds
         await self.engine.maintenance.check_workers(seconds)
-        await self.settle()
+        await self.run_maintenance()
 
     async def offers(self):
         """Return what the dispatcher would publish now."""
         found = []
         while True:
-            selection = self.memory.selector.select(self.now)
+            selection = self.state.selector.select(self.now)
             found += selection.offers
             if not selection.to_read:
                 return found
-            await self.engine.read_backlog(selection.to_read)
+            await self.engine.read_ahead(selection.to_read)
 
     async def offered(self):
         return [offer.entry.id for offer in await self.offers()]
@@ -116,7 +116,7 @@ class Rig:
     async def run(self, task_id, status="completed", **fields):
         assert code(await self.claim(task_id)) is None
         answer = await self.send(task_id, status, **fields)
-        await self.settle()
+        await self.run_maintenance()
         return answer
 
     async def kill(self, task_id):
@@ -131,13 +131,13 @@ class Rig:
             for status in ("running", "completed"):
                 answers = await self.engine.transition([self.transition(i, status) for i in ids])
                 assert not any(map(code, answers))
-            await self.settle()
+            await self.run_maintenance()
         return order
 
     async def replay(self, *ids, actor="ana", **options):
         seqs = await self.engine.database.read(dead_letters.find, list(ids))
-        outcomes = await self.engine.apply(ReplayLetters(seqs, actor, **options))
-        await self.settle()
+        outcomes = await self.engine.apply(ReplayDeadLetters(seqs, actor, **options))
+        await self.run_maintenance()
         return outcomes
 
     async def task(self, task_id):
@@ -151,7 +151,7 @@ class Rig:
         return [event.type for event in reversed(page.items)]
 
     async def letters(self, **wanted):
-        return (await self.reads.dead_letters(LetterFilter(**wanted), 1000, None)).items
+        return (await self.reads.dead_letters(DeadLetterQuery(**wanted), 1000, None)).items
 
     async def counts(self):
         return {status: n for status, n in (await self.reads.stats()).tasks.items() if n}

@@ -4,7 +4,7 @@ from collections import Counter
 from hypothesis import given
 from hypothesis import strategies as st
 
-from synthorg.dispatch.fair_queue import Backlog, Entry, StrandKey
+from synthorg.dispatch.fair_queue import FairQueue, QueuedTask, SubQueueKey
 from synthorg.dispatch.window import Window
 
 LANE = ("default", "standard")
@@ -20,26 +20,26 @@ class Line:
         self.restart()
 
     def restart(self):
-        self.window = Window(Backlog(look_ahead=3), lambda: 0)
+        self.window = Window(FairQueue(look_ahead=3), lambda: 0)
         for key in set(self.ready.values()):
-            self.window.backlog.discover(key)
+            self.window.fair_queue.discover(key)
 
     def submit(self, tenant, priority=1, name="x"):
         seq = next(self._seqs)
-        self.ready[seq] = StrandKey(LANE, priority, tenant, name)
-        self.window.backlog.add(self.ready[seq], Entry(seq, str(seq), 0))
+        self.ready[seq] = SubQueueKey(LANE, priority, tenant, name)
+        self.window.fair_queue.add(self.ready[seq], QueuedTask(seq, str(seq), 0))
 
     def cancel(self, seq):
-        self.window.backlog.remove(self.ready.pop(seq), seq)
+        self.window.fair_queue.remove(self.ready.pop(seq), seq)
 
     def take(self):
-        backlog = self.window.backlog
-        while (strand := backlog.first(LANE, NAMES)) and not strand.entries:
-            strands, rows = backlog.to_read(strand, NAMES)
-            for each in strands:
+        fair_queue = self.window.fair_queue
+        while (sub_queue := fair_queue.first(LANE, NAMES)) and not sub_queue.entries:
+            sub_queues, rows = fair_queue.to_read(sub_queue, NAMES)
+            for each in sub_queues:
                 seqs = [s for s, key in self.ready.items() if key == each.key and s > each.known_to]
-                self.window.extend(each, [Entry(s, str(s), 0) for s in seqs[:rows]], rows)
-        seq = backlog.take(strand).seq
+                self.window.extend(each, [QueuedTask(s, str(s), 0) for s in seqs[:rows]], rows)
+        seq = fair_queue.take(sub_queue).seq
         return seq, self.ready.pop(seq)
 
     def tenants(self, count):
@@ -108,4 +108,4 @@ def test_a_stream_of_newcomers_starves_nobody_and_is_forgotten():
         line.submit(f"new{n}")
         served.update(line.tenants(1))
     assert served["old"] >= 50
-    assert len(line.window.backlog._turns[LANE][1]) < 100
+    assert len(line.window.fair_queue._turns[LANE][1]) < 100

@@ -47,12 +47,15 @@ def test_only_a_failed_task_comes_back_from_the_end(status):
 
 def test_a_task_is_held_for_the_first_thing_that_it_lacks():
     task = replace(TASK, unmet=1, run_at=10, concurrency_key="k")
-    assert lifecycle.place(task, 0, has_handler=False).hold == "handler"
-    assert lifecycle.place(task, 0).hold == "dependency"
+    assert lifecycle.enqueue_or_hold(task, 0, has_handler=False).hold == "handler"
+    assert lifecycle.enqueue_or_hold(task, 0).hold == "dependency"
     task = replace(task, unmet=0)
-    assert (lifecycle.place(task, 9).status, lifecycle.place(task, 9).hold) == ("waiting", "time")
-    assert lifecycle.place(task, 10).hold == "concurrency_key"
-    assert lifecycle.place(replace(task, concurrency_key=None), 10).is_ready
+    assert (lifecycle.enqueue_or_hold(task, 9).status, lifecycle.enqueue_or_hold(task, 9).hold) == (
+        "waiting",
+        "time",
+    )
+    assert lifecycle.enqueue_or_hold(task, 10).hold == "concurrency_key"
+    assert lifecycle.enqueue_or_hold(replace(task, concurrency_key=None), 10).is_ready
 
 
 def test_backoff_doubles_up_to_the_longest():

@@ -11,62 +11,64 @@ import psutil
 from synthorg.logs import get_logger
 from synthorg.runtime import pipes
 from synthorg.runtime.processes import describe_exit
-from synthorg.runtime.wakeup import Alarm
-from synthorg.tasks.protocol import Departure, Heartbeat, Standing, Transition
+from synthorg.runtime.wakeup import Wakeup
+from synthorg.tasks.protocol import Departure, Heartbeat, HeartbeatResponse, Transition
 from synthorg_workers import ipc
-from synthorg_workers.ipc import FromWorker, Orders
+from synthorg_workers.ipc import FromWorker, WorkerConfig
 
 log = get_logger("synthorg.supervisor")
 
 #: A process that has not been heard for this long has a blocked loop, and cannot claim.
-_BLOCKED_AFTER = 3 * ipc.PULSE_SECONDS
+_BLOCKED_AFTER = 3 * ipc.LIVENESS_SECONDS
 #: What a process has beyond the grace time to stop its runs itself, and then for its hooks.
 _MARGIN = 2.5
 _CLOSING_SECONDS = 15.0
 
 
 @dataclass(frozen=True)
-class Bounds:
+class ProcessLimits:
     max_memory: int | None
     unresponsive_seconds: float
 
 
-class Ward:
+class Child:
     """Times here count only while the supervisor runs, so that a machine which was frozen or
     asleep kills nothing when it wakes.
 
     `on_retiring` is called when it stops claiming for good, and whenever its leases change after.
     """
 
-    def __init__(self, orders: Orders, bounds: Bounds, on_retiring: Callable[[], None]) -> None:
+    def __init__(
+        self, worker_config: WorkerConfig, limits: ProcessLimits, on_retiring: Callable[[], None]
+    ) -> None:
         self._on_retiring = on_retiring
-        self._orders = orders
-        self._bounds = bounds
+        self._config = worker_config
+        self._limits = limits
         self._process, self._pipe = pipes.spawn("synthorg_workers.process", FromWorker)
         self.pid = self._process.pid
         #: Gives the process's greeting, or None if it ended without one.
         self.hello: asyncio.Future[ipc.Hello | None] = asyncio.get_running_loop().create_future()
         self.fatal: ipc.Fatal | None = None
         #: Rings when the server should hear of a change at once.
-        self.news = Alarm()
+        self.changed = Wakeup()
         #: Whether the server knew it at the last heartbeat.
         self.known = False
         self.has_worked = False
         self.is_retiring = False
-        self._taken = 0
+        self._reserved = 0
         self._waiting: set[str] = set()
-        self._last_words: list[Transition] = []
+        self._final_outcomes: list[Transition] = []
         self._leases: dict[str, str] = {}
         self._timeouts: dict[str, float] = {}
         self._cancelled: dict[str, float] = {}
-        self._now = self._heard_at = 0.0
+        self._now = self._last_frame_at = 0.0
         self._kill_at = math.inf
-        self._willing = True
+        self._wants_tasks = True
         self._accepting = True
         self._over_memory = False
         self._departure: Departure | None = None
         self._pipe.listen(self._on_frame)
-        self._pipe.send(orders)
+        self._pipe.send(worker_config)
 
     @property
     def held(self) -> int:
@@ -78,31 +80,31 @@ class Ward:
         except psutil.Error:
             return 0
 
-    def last_words(self, worker_id: str) -> list[Transition]:
+    def final_outcomes(self, worker_id: str) -> list[Transition]:
         """The outcomes that its departure would get wrong, such as of retries that never began."""
         unbegun = self._waiting & self._leases.keys()
         back = [Transition("queued", worker_id, lease, self._leases[lease]) for lease in unbegun]
-        return back + self._last_words
+        return back + self._final_outcomes
 
-    def keep_free(self, slots: int) -> None:
+    def reserve_slots(self, slots: int) -> None:
         """Have it leave so many slots to the processes that it replaces."""
-        if slots != self._taken:
-            self._taken = slots
-            self._pipe.send(ipc.Taken(slots))
+        if slots != self._reserved:
+            self._reserved = slots
+            self._pipe.send(ipc.ReservedSlots(slots))
 
     def heartbeat(self) -> Heartbeat:
         return Heartbeat([(task, lease) for lease, task in self._leases.items()], self._accepting)
 
-    def pass_on(self, standing: Standing, asked_at: float) -> None:
-        self.known = standing.known
-        for lease in standing.cancelled:
+    def forward_heartbeat(self, response: HeartbeatResponse, sent_at: float) -> None:
+        self.known = response.known
+        for lease in response.cancelled:
             if lease in self._leases:
                 self._cancelled.setdefault(lease, self._now)
-        self._pipe.send(ipc.Heard(standing, asked_at))
+        self._pipe.send(ipc.HeartbeatReply(response, sent_at))
 
     def drain(self) -> None:
         """Have it exit within the grace time."""
-        self._kill_at = min(self._kill_at, self._now + self._orders.grace + _MARGIN)
+        self._kill_at = min(self._kill_at, self._now + self._config.grace + _MARGIN)
         if not self.hello.done():
             # It holds no lease yet, and may be deep in a slow import or hook.
             self.kill()
@@ -129,22 +131,22 @@ class Ward:
         self._now += seconds
         if not self.hello.done():
             return
-        silent_for = self._now - self._heard_at
+        silent_for = self._now - self._last_frame_at
         self._set_accepting(silent_for)
         if self._now >= self._kill_at:
             self.kill()
-        elif silent_for >= self._bounds.unresponsive_seconds:
-            detail = f"was unresponsive for {self._bounds.unresponsive_seconds:g} s and was killed"
+        elif silent_for >= self._limits.unresponsive_seconds:
+            detail = f"was unresponsive for {self._limits.unresponsive_seconds:g} s and was killed"
             self.kill(Departure(crashed=True, detail=detail))
-        elif silent_for >= ipc.PULSE_SECONDS * 1.5 and self._blocks_a_stop():
+        elif silent_for >= ipc.LIVENESS_SECONDS * 1.5 and self._blocks_a_stop():
             log.warning("a run that must stop blocks its process, which is killed", pid=self.pid)
             self.kill()
-        elif self._bounds.max_memory and self.has_worked and not self._over_memory:
-            self._check_memory(self._bounds.max_memory)
+        elif self._limits.max_memory and self.has_worked and not self._over_memory:
+            self._check_memory(self._limits.max_memory)
 
     def _blocks_a_stop(self) -> bool:
         """A process that is not blocked stops its runs itself."""
-        if any(self._now - at >= self._orders.grace for at in self._timeouts.values()):
+        if any(self._now - at >= self._config.grace for at in self._timeouts.values()):
             return True
         must_stop = {lease for lease, at in self._timeouts.items() if at <= self._now}
         must_stop.update(self._cancelled)
@@ -157,10 +159,10 @@ class Ward:
             self._pipe.send(ipc.Drain(in_grace=False, why=why))
 
     def _set_accepting(self, silent_for: float) -> None:
-        accepting = self._willing and silent_for < _BLOCKED_AFTER
+        accepting = self._wants_tasks and silent_for < _BLOCKED_AFTER
         if accepting != self._accepting:
             self._accepting = accepting
-            self.news.ring()
+            self.changed.set()
 
     def _on_frame(self, frame: FromWorker) -> None:
         if isinstance(frame, ipc.Deadline):
@@ -170,10 +172,10 @@ class Ward:
             else:
                 self._timeouts[frame.lease] = self._now + frame.seconds
             return
-        self._heard_at = self._now
-        if isinstance(frame, ipc.Holding):
+        self._last_frame_at = self._now
+        if isinstance(frame, ipc.LeaseUpdate):
             self.has_worked = True
-            self._leases.update((lease, task_id) for task_id, lease in frame.named)
+            self._leases.update((lease, task_id) for task_id, lease in frame.added)
             for lease in frame.ended:
                 self._leases.pop(lease, None)
                 self._timeouts.pop(lease, None)
@@ -181,16 +183,16 @@ class Ward:
         elif isinstance(frame, ipc.Waiting):
             (self._waiting.add if frame.waiting else self._waiting.discard)(frame.lease)
         elif isinstance(frame, ipc.Retiring):
-            self._willing, self.is_retiring = False, True
-        elif isinstance(frame, ipc.Pulse):
-            self._willing = frame.accepting
+            self._wants_tasks, self.is_retiring = False, True
+        elif isinstance(frame, ipc.Liveness):
+            self._wants_tasks = frame.accepting
         elif isinstance(frame, ipc.Hello):
             self.hello.set_result(frame)
         elif isinstance(frame, ipc.Fatal):
             self.fatal = frame
         else:
-            self._willing, self.is_retiring = False, True
-            self._last_words = frame.last_words
+            self._wants_tasks, self.is_retiring = False, True
+            self._final_outcomes = frame.final_outcomes
             self._departure = self._departure or Departure(timed_out=frame.timed_out)
             self._kill_at = self._now + _CLOSING_SECONDS
         self._set_accepting(0)

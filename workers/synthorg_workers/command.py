@@ -64,9 +64,9 @@ def start(
     """
     from synthorg.execution.launch import Launch
     from synthorg.runtime.processes import run_loop
-    from synthorg_workers.child import Bounds
+    from synthorg_workers.child import ProcessLimits
     from synthorg_workers.heartbeats import no_use_for_workers
-    from synthorg_workers.ipc import Orders
+    from synthorg_workers.ipc import WorkerConfig
     from synthorg_workers.supervisor import Supervisor
 
     for flag, count in (("--workers", workers), ("--max-tasks", max_tasks)):
@@ -88,11 +88,11 @@ def start(
         raise no_use_for_workers("with these settings the server", has_broker=settings.uses_nats)
     own = settings.worker
     lanes = _names("--queues", queues), _names("--tiers", tiers)
-    orders = Orders(launch, own.concurrency, *lanes, own.grace_seconds, max_tasks)
-    bounds = Bounds(
+    worker_config = WorkerConfig(launch, own.concurrency, *lanes, own.grace_seconds, max_tasks)
+    limits = ProcessLimits(
         None if max_memory is None else parse_size(max_memory), own.unresponsive_seconds
     )
-    supervisor = Supervisor(settings, orders, workers or _cpus(), bounds)
+    supervisor = Supervisor(settings, worker_config, workers or _cpus(), limits)
     run_loop(supervisor.run((health_host, health_port) if health_port else None))
 
 

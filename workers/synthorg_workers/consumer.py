@@ -12,40 +12,40 @@ from synthorg.broker.connection import BROKER_ERRORS
 from synthorg.broker.consumer import ACK, NAK, Puller, answer, delivery_id, nak_after
 from synthorg.broker.subjects import lane_consumer
 from synthorg.logs import get_logger
-from synthorg.runtime.wakeup import Alarm
+from synthorg.runtime.wakeup import Wakeup
 from synthorg.tasks import names
 from synthorg.tasks.names import Lane
-from synthorg.tasks.protocol import Answer, Ready, Unreadable
-from synthorg_workers.server_client import Server
+from synthorg.tasks.protocol import Answer, Ready, UnreadableMessage
+from synthorg_workers.server_client import ServerClient
 
 log = get_logger("synthorg.worker")
 
 #: A pull that is unanswered for this long is on an empty lane, and no longer reserves slots.
 _RESERVED_SECONDS = 0.01
-_RUBBISH_KEPT = 256 * 1024
+_MAX_REPORTED_BYTES = 256 * 1024
 
 _decode = msgspec.json.Decoder(Ready).decode
 
 
-class Intake:
+class Consumer:
     """`room` says how many more messages are wanted, and `take` gets each with its reply subject.
 
     With several lanes, more can be on their way than there is room for. The rest are nak'd.
     """
 
     def __init__(
-        self, server: Server, room: Callable[[], int], take: Callable[[Ready, str], None]
+        self, server: ServerClient, room: Callable[[], int], take: Callable[[Ready, str], None]
     ) -> None:
         self._server = server
         self._room = room
         self._take = take
         self._lanes: set[Lane] = set()
         self._pullers: dict[Lane, Puller] = {}
-        self._verdicts: list[tuple[str, bytes]] = []
-        self._rubbish: list[Msg] = []
+        self._acks: list[tuple[str, bytes]] = []
+        self._unreadable: list[Msg] = []
         self._last_reply = ""
-        self.alarm = Alarm()
-        server.broker.on_change(lambda _connected: self.alarm.ring())
+        self.wakeup = Wakeup()
+        server.broker.on_change(lambda _connected: self.wakeup.set())
 
     @property
     def more_are_waiting(self) -> bool:
@@ -55,21 +55,21 @@ class Intake:
     def serve(self, lanes: set[Lane]) -> None:
         if lanes != self._lanes:
             self._lanes = lanes
-            self.alarm.ring()
+            self.wakeup.set()
 
-    def tell(self, reply: str, verdict: bytes) -> None:
-        self._verdicts.append((reply, verdict))
-        self.alarm.ring()
+    def send_ack(self, reply: str, ack: bytes) -> None:
+        self._acks.append((reply, ack))
+        self.wakeup.set()
 
-    def settle(self, reply: str, answer: Answer) -> None:
+    def acknowledge(self, reply: str, answer: Answer) -> None:
         if answer.message != "nak":
-            self.tell(reply, ACK)
+            self.send_ack(reply, ACK)
         elif answer.refusal is not None and answer.refusal.code == "no_handler":
             # While the workers that have the handler are busy, it keeps coming back here.
             deliveries = Msg.Metadata._from_reply(reply).num_delivered
-            self.tell(reply, nak_after(answer.delay * min(1 + deliveries // 16, 10)))
+            self.send_ack(reply, nak_after(answer.delay * min(1 + deliveries // 16, 10)))
         else:
-            self.tell(reply, nak_after(answer.delay))
+            self.send_ack(reply, nak_after(answer.delay))
 
     async def run(self) -> None:
         """Run until cancelled."""
@@ -80,14 +80,14 @@ class Intake:
                 await self._follow_lanes()
                 wait = await self._pull()
             await self.flush()
-            while self._rubbish:
-                await self._report(self._rubbish.pop(0))
-            await self.alarm.wait(wait)
+            while self._unreadable:
+                await self._report(self._unreadable.pop(0))
+            await self.wakeup.wait(wait)
 
     async def flush(self) -> None:
-        if self._verdicts:
-            verdicts, self._verdicts = self._verdicts, []
-            await answer(self._server.broker, verdicts)
+        if self._acks:
+            acks, self._acks = self._acks, []
+            await answer(self._server.broker, acks)
 
     async def _follow_lanes(self) -> None:
         if self._pullers.keys() == self._lanes:
@@ -95,7 +95,7 @@ class Intake:
         broker, stream = self._server.broker, self._server.subjects.stream
         for lane in self._lanes - self._pullers.keys():
             consumer = lane_consumer(lane)
-            self._pullers[lane] = Puller(broker, stream, consumer, self._receive, self.alarm.ring)
+            self._pullers[lane] = Puller(broker, stream, consumer, self._receive, self.wakeup.set)
         await asyncio.gather(
             *(self._pullers.pop(lane).close() for lane in self._pullers.keys() - self._lanes)
         )
@@ -103,7 +103,7 @@ class Intake:
     async def _pull(self) -> float:
         """Share the room among the lanes, the longest unasked first. Say when to look again."""
         now, room, wait = time.monotonic(), self._room(), 1.0
-        hungry = []
+        underfilled = []
         unreserved = room
         for puller in sorted(self._pullers.values(), key=lambda each: each.asked_at):
             if puller.rest_until > now:
@@ -111,11 +111,11 @@ class Intake:
                 continue
             awaited = puller.awaited
             if awaited < room:
-                hungry.append((puller, room - awaited))
+                underfilled.append((puller, room - awaited))
             if now - puller.asked_at < _RESERVED_SECONDS:
                 unreserved -= awaited
-        for place, (puller, lacking) in enumerate(hungry):
-            share = min(lacking, math.ceil(unreserved / (len(hungry) - place)))
+        for index, (puller, lacking) in enumerate(underfilled):
+            share = min(lacking, math.ceil(unreserved / (len(underfilled) - index)))
             if share > 0:
                 unreserved -= share
                 await puller.ask(share)
@@ -127,14 +127,14 @@ class Intake:
         try:
             ready = _decode(message.data)
         except (ValueError, RecursionError):
-            self._rubbish.append(message)
-            self.alarm.ring()
+            self._unreadable.append(message)
+            self.wakeup.set()
             return
         self._last_reply = message.reply
         if self._room() > 0:
             self._take(ready, message.reply)
         else:
-            self.tell(message.reply, NAK)
+            self.send_ack(message.reply, NAK)
 
     async def _report(self, message: Msg) -> None:
         """Move a message that is not a ready message to the dead subject."""
@@ -142,14 +142,14 @@ class Intake:
             _decode(message.data)
         except (ValueError, RecursionError) as error:
             problem = f"not a ready message: {error}"[:1000]
-        report = Unreadable(
-            message.subject, problem, message.data[:_RUBBISH_KEPT], len(message.data)
+        report = UnreadableMessage(
+            message.subject, problem, message.data[:_MAX_REPORTED_BYTES], len(message.data)
         )
         token = message.subject.rpartition(".")[2]
         subject = self._server.subjects.dead(
             token if names.matches(names.ID_PATTERN, token) else "_"
         )
-        verdict = nak_after(1)
+        ack = nak_after(1)
         try:
             headers = {"Nats-Msg-Id": f"unreadable:{delivery_id(message)}"}
             stored = await self._server.broker.client.request(
@@ -159,7 +159,7 @@ class Intake:
                 log.warning(
                     "a message was unreadable; see its dead letter", subject=message.subject
                 )
-                verdict = ACK
+                ack = ACK
         except BROKER_ERRORS:
             pass
-        self.tell(message.reply, verdict)
+        self.send_ack(message.reply, ack)

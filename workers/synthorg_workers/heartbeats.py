@@ -18,61 +18,61 @@ from synthorg.errors import (
     Unavailable,
 )
 from synthorg.logs import get_logger
-from synthorg.tasks.protocol import Connection, Departure, Heartbeat, Standing, Transition
-from synthorg_workers.child import Ward
+from synthorg.tasks.protocol import Connection, Departure, Heartbeat, HeartbeatResponse, Transition
+from synthorg_workers.child import Child
 from synthorg_workers.ipc import Hello
-from synthorg_workers.server_client import Server
+from synthorg_workers.server_client import ServerClient
 
 log = get_logger("synthorg.supervisor")
 
 _WAIT = wait_exponential(multiplier=0.05, max=0.5)
 
 
-def _is_away(error: BaseException) -> bool:
+def _is_unreachable(error: BaseException) -> bool:
     return isinstance(error, Unavailable) and error.code != "untrusted_certificate"
 
 
-class Voucher:
-    def __init__(self, server: Server) -> None:
+class HeartbeatSender:
+    def __init__(self, server: ServerClient) -> None:
         self.server = server
-        self._wards: set[Ward] = set()
+        self._children: set[Child] = set()
         self._joining = asyncio.Lock()
         self._joined = False
         self._ever_announced = False
-        self._cut_off = False
+        self._is_unreachable = False
         self._lease = 30.0
         self._interval = 1.0
 
-    async def vouch(self, ward: Ward, hello: Hello) -> None:
+    async def run(self, child: Child, hello: Hello) -> None:
         """Keep a process known to the server, until cancelled."""
         await self._join()
-        self._wards.add(ward)
+        self._children.add(child)
         try:
             while True:
-                asked_at, pause = time.monotonic(), self._interval
+                sent_at, pause = time.monotonic(), self._interval
                 try:
-                    standing = await self._beat(ward, hello)
+                    response = await self._beat(child, hello)
                 except RequestError as error:
                     self._note_outage(error)
-                    ward.known, pause = False, min(pause, 0.25)
+                    child.known, pause = False, min(pause, 0.25)
                 else:
-                    self._lease, self._interval = standing.lease_seconds, standing.heartbeat_seconds
-                    self._cut_off, pause = False, self._interval
-                    ward.pass_on(standing, asked_at)
-                await ward.news.wait(asked_at + pause - time.monotonic())
+                    self._lease, self._interval = response.lease_seconds, response.heartbeat_seconds
+                    self._is_unreachable, pause = False, self._interval
+                    child.forward_heartbeat(response, sent_at)
+                await child.changed.wait(sent_at + pause - time.monotonic())
         finally:
-            self._wards.discard(ward)
+            self._children.discard(child)
 
     async def report(
-        self, worker_id: str, departure: Departure, last_words: list[Transition]
+        self, worker_id: str, departure: Departure, final_outcomes: list[Transition]
     ) -> None:
         """Say that a process has ended, however long it takes the server to listen."""
         if not self._joined:
             return
-        retrying = AsyncRetrying(retry=retry_if_exception(_is_away), wait=_WAIT)
-        if last_words:
+        retrying = AsyncRetrying(retry=retry_if_exception(_is_unreachable), wait=_WAIT)
+        if final_outcomes:
             with contextlib.suppress(RequestError):
-                await retrying(self.server.transition, last_words, [])
+                await retrying(self.server.transition, final_outcomes, [])
         path = f"/workers/{worker_id}/departure"
         with contextlib.suppress(RequestError):
             await retrying(self.server.call, "POST", path, departure, type(None), 5)
@@ -85,7 +85,7 @@ class Voucher:
             server = self.server
             try:
                 connection: Connection = await AsyncRetrying(
-                    retry=retry_if_exception(_is_away),
+                    retry=retry_if_exception(_is_unreachable),
                     wait=_WAIT,
                     before_sleep=self._note_waiting,
                 )(server.locate_broker)
@@ -100,52 +100,56 @@ class Voucher:
             if not connection.queue_enabled:
                 has_broker = connection.nats_url is not None
                 raise no_use_for_workers(f"the server at {server.url}", has_broker=has_broker)
-            await server.broker.subscribe(server.subjects.roll_call, self._on_roll_call)
+            await server.broker.subscribe(
+                server.subjects.heartbeat_request, self._on_heartbeat_request
+            )
             server.broker.on_change(lambda _connected: self._beat_all())
             server.broker.start()
             self._joined = True
 
-    async def _beat(self, ward: Ward, hello: Hello) -> Standing:
-        standing = await self._send(hello.worker_id, ward.heartbeat())
-        if standing.known:
-            return standing
+    async def _beat(self, child: Child, hello: Hello) -> HeartbeatResponse:
+        response = await self._send(hello.worker_id, child.heartbeat())
+        if response.known:
+            return response
         try:
             path = f"/workers/{hello.worker_id}"
-            await self.server.call("PUT", path, hello.announcement, Standing, self._patience)
+            await self.server.call(
+                "PUT", path, hello.announcement, HeartbeatResponse, self._timeout
+            )
         except InvalidRequest as error:
             if self._ever_announced:
                 raise
             raise ConfigError(f"the server refused this worker: {error}") from None
         self._ever_announced = True
-        return await self._send(hello.worker_id, ward.heartbeat())
+        return await self._send(hello.worker_id, child.heartbeat())
 
-    async def _send(self, worker_id: str, beat: Heartbeat) -> Standing:
+    async def _send(self, worker_id: str, beat: Heartbeat) -> HeartbeatResponse:
         server = self.server
         with contextlib.suppress(*BROKER_ERRORS, ValueError):
             subject, body = server.subjects.heartbeat(worker_id), msgspec.json.encode(beat)
             reply = await server.broker.client.request(subject, body, min(1.0, self._lease / 6))
-            return msgspec.json.decode(reply.data, type=Standing)
+            return msgspec.json.decode(reply.data, type=HeartbeatResponse)
         path = f"/workers/{worker_id}/heartbeat"
-        return await server.call("POST", path, beat, Standing, self._patience)
+        return await server.call("POST", path, beat, HeartbeatResponse, self._timeout)
 
     @property
-    def _patience(self) -> float:
+    def _timeout(self) -> float:
         return min(5.0, max(0.5, self._lease / 3))
 
-    async def _on_roll_call(self, _message: Msg) -> None:
+    async def _on_heartbeat_request(self, _message: Msg) -> None:
         self._beat_all()
 
     def _beat_all(self) -> None:
-        for ward in self._wards:
-            ward.news.ring()
+        for child in self._children:
+            child.changed.set()
 
     def _note_waiting(self, state: RetryCallState) -> None:
         if state.attempt_number == 1 and state.outcome is not None:
             log.info("waiting for the server", cause=str(state.outcome.exception()))
 
     def _note_outage(self, error: RequestError) -> None:
-        if not self._cut_off:
-            self._cut_off = True
+        if not self._is_unreachable:
+            self._is_unreachable = True
             log.warning("heartbeats do not reach the server; retrying", cause=str(error))
 
 

@@ -1,15 +1,19 @@
-"""What a supervisor and its worker processes say to each other."""
+"""What a supervisor and its worker processes say to each other.
+
+After an upgrade in place, a running supervisor starts processes of the new version. So tags and
+field names on the pipe never change, and a new field has a default.
+"""
 
 from msgspec import Struct
 
 from synthorg.execution.launch import Launch
-from synthorg.tasks.protocol import Announcement, Standing, Transition
+from synthorg.tasks.protocol import Announcement, HeartbeatResponse, Transition
 
 #: A worker process shows this often that its loop is turning.
-PULSE_SECONDS = 1.0
+LIVENESS_SECONDS = 1.0
 
 
-class Orders(Struct, tag=True):
+class WorkerConfig(Struct, tag="Orders"):
     """The first frame that a worker process gets."""
 
     launch: Launch
@@ -20,11 +24,11 @@ class Orders(Struct, tag=True):
     max_tasks: int | None
 
 
-class Heard(Struct, tag=True):
-    """The answer to a heartbeat that was sent at `asked_at`, by the machine's monotonic clock."""
+class HeartbeatReply(Struct, tag="Heard", rename={"response": "standing", "sent_at": "asked_at"}):
+    """The answer to a heartbeat that was sent at `sent_at`, by the machine's monotonic clock."""
 
-    standing: Standing
-    asked_at: float
+    response: HeartbeatResponse
+    sent_at: float
 
 
 class Drain(Struct, tag=True):
@@ -34,13 +38,13 @@ class Drain(Struct, tag=True):
     why: str
 
 
-class Taken(Struct, tag=True):
+class ReservedSlots(Struct, tag="Taken"):
     """So many of its slots are in use by the retiring processes that it replaces."""
 
     slots: int
 
 
-ToWorker = Orders | Heard | Drain | Taken
+ToWorker = WorkerConfig | HeartbeatReply | Drain | ReservedSlots
 
 
 class Hello(Struct, tag=True):
@@ -57,8 +61,8 @@ class Fatal(Struct, tag=True):
     is_config: bool
 
 
-class Holding(Struct, tag=True):
-    named: list[tuple[str, str]]
+class LeaseUpdate(Struct, tag="Holding", rename={"added": "named"}):
+    added: list[tuple[str, str]]
     ended: list[str]
 
 
@@ -78,16 +82,16 @@ class Retiring(Struct, tag=True):
     """It will never claim again."""
 
 
-class Pulse(Struct, tag=True):
+class Liveness(Struct, tag="Pulse"):
     accepting: bool
 
 
-class Closing(Struct, tag=True):
+class Closing(Struct, tag=True, rename={"final_outcomes": "last_words"}):
     """Only the shutdown hooks are left. `timed_out` lists runs that passed their timeout, and
-    `last_words` has outcomes that hold once the process has gone."""
+    `final_outcomes` has outcomes that hold once the process has gone."""
 
     timed_out: list[str]
-    last_words: list[Transition] = []
+    final_outcomes: list[Transition] = []
 
 
-FromWorker = Hello | Fatal | Holding | Deadline | Waiting | Retiring | Pulse | Closing
+FromWorker = Hello | Fatal | LeaseUpdate | Deadline | Waiting | Retiring | Liveness | Closing

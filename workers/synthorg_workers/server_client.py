@@ -30,7 +30,7 @@ _MOST_PATIENCE = 120.0
 _encode = msgspec.json.Encoder().encode
 
 
-class Server:
+class ServerClient:
     """It is also the runner's `Line`. Each call is one try."""
 
     def __init__(self, settings: Settings, name: str) -> None:

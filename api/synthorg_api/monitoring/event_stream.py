@@ -15,7 +15,7 @@ from starlette.types import Receive, Scope, Send
 from synthorg.engine.observers import Commit
 from synthorg.engine.views import event_view
 from synthorg.errors import Unavailable
-from synthorg.runtime.wakeup import Alarm, cancel_and_wait
+from synthorg.runtime.wakeup import Wakeup, cancel_and_wait
 from synthorg.store import events
 from synthorg.store.database import Database
 
@@ -27,24 +27,24 @@ _SHORTEST_PAUSE = 0.02
 #: Another server may be the writer, whose commits need not be heard of here.
 _LONGEST_PAUSE = 1.0
 _KEEP_ALIVE = 15.0
-_LAST_PATIENCE = 1.0
+_CLOSE_TIMEOUT = 1.0
 
 _encode = msgspec.json.Encoder().encode
 
 
-class Feed:
+class EventFeed:
     def __init__(self, database: Database) -> None:
         self._database = database
-        self._alarms: set[Alarm] = set()
+        self._wakeups: set[Wakeup] = set()
         self.closed = asyncio.Event()
 
     def on_commit(self, commit: Commit) -> None:
         if commit.events or commit.missed:
-            for alarm in self._alarms:
-                alarm.ring()
+            for wakeup in self._wakeups:
+                wakeup.set()
 
     async def chunks(self, after: int) -> AsyncGenerator[bytes, None]:
-        self._alarms.add(alarm := Alarm())
+        self._wakeups.add(wakeup := Wakeup())
         try:
             # With this id, a reader that is cut off before the first event resumes without a gap.
             yield b"retry: 1000\nid: %d\n\n" % after
@@ -56,9 +56,9 @@ class Feed:
                     sent_at = time.monotonic()
                 await asyncio.sleep(0 if is_full else _SHORTEST_PAUSE)
                 if not is_full:
-                    await alarm.wait(_LONGEST_PAUSE)
+                    await wakeup.wait(_LONGEST_PAUSE)
         finally:
-            self._alarms.discard(alarm)
+            self._wakeups.discard(wakeup)
 
     async def _page(self, after: int) -> tuple[bytes, int, bool]:
         try:
@@ -75,7 +75,7 @@ class Feed:
 class EventStream(Response):
     """Sends until the reader leaves or the feed is closed."""
 
-    def __init__(self, source: Feed, after: int) -> None:
+    def __init__(self, source: EventFeed, after: int) -> None:
         self._feed = source
         self._after = after
         self.background = None
@@ -97,7 +97,7 @@ class EventStream(Response):
             task.result()
         # A reader that has stalled has no room even for the end.
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_LAST_PATIENCE):
+            async with asyncio.timeout(_CLOSE_TIMEOUT):
                 await send({"type": "http.response.body"})
 
     async def _send_all(self, send: Send) -> None:

@@ -12,8 +12,8 @@ from synthorg.engine.engine import TaskEngine
 from synthorg.errors import Unavailable
 from synthorg.logs import get_logger
 from synthorg.store import listing
-from synthorg.tasks.views import moment
-from synthorg_api.monitoring.task_metrics import Tallies
+from synthorg.tasks.views import to_datetime
+from synthorg_api.monitoring.task_metrics import TaskMetrics
 
 log = get_logger(__name__)
 
@@ -62,10 +62,10 @@ class Sample(NamedTuple):
     oldest_age: float
 
 
-class Recorder:
-    def __init__(self, engine: TaskEngine, tallies: Tallies) -> None:
+class HistoryRecorder:
+    def __init__(self, engine: TaskEngine, metrics: TaskMetrics) -> None:
         self._engine = engine
-        self._tallies = tallies
+        self._metrics = metrics
         self._samples: dict[Span, deque[Sample]] = {
             span: deque(maxlen=seconds // step + 1) for span, (seconds, step) in _SPANS.items()
         }
@@ -85,10 +85,10 @@ class Recorder:
         for status, _queue, count in await database.read(listing.counts):
             statuses[status] += count
         since = await database.read(listing.queued_since)
-        now, events, waited = self._engine.memory.clock(), Counter[str](), 0.0
-        for tally in self._tallies.by_queue_and_handler.values():
-            events.update(tally.events)
-            waited += tally.wait.total
+        now, events, waited = self._engine.state.clock(), Counter[str](), 0.0
+        for series in self._metrics.by_queue_and_handler.values():
+            events.update(series.events)
+            waited += series.wait.total
         oldest = max(0.0, now - min(since.values(), default=now))
         return Sample(now, events, waited, statuses["queued"], statuses["running"], oldest)
 
@@ -112,7 +112,7 @@ def _between(before: Sample, after: Sample) -> Point:
 
     started = count("started")
     return Point(
-        moment(after.at),
+        to_datetime(after.at),
         round(after.at - before.at, 3),
         count("submitted"),
         count("completed"),

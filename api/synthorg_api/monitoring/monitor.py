@@ -7,39 +7,39 @@ from typing import NamedTuple
 
 from synthorg.errors import Unavailable
 from synthorg.runtime.wakeup import cancel_and_wait
-from synthorg_api.monitoring.event_stream import Feed
-from synthorg_api.monitoring.history import Recorder
-from synthorg_api.monitoring.task_metrics import Tallies
+from synthorg_api.monitoring.event_stream import EventFeed
+from synthorg_api.monitoring.history import HistoryRecorder
+from synthorg_api.monitoring.task_metrics import TaskMetrics
 from synthorg_api.services import Services
 
-_PART = "monitoring"
+_COMPONENT = "monitoring"
 
 
 class Monitoring(NamedTuple):
-    tallies: Tallies
-    recorder: Recorder
-    feed: Feed
+    metrics: TaskMetrics
+    recorder: HistoryRecorder
+    feed: EventFeed
 
 
 @contextlib.asynccontextmanager
 async def monitor(services: Services) -> AsyncIterator[None]:
     engine = services.engine
-    tallies, feed = Tallies(engine.memory), Feed(engine.database)
-    engine.register_observer(tallies.on_commit)
+    metrics, feed = TaskMetrics(engine.state), EventFeed(engine.database)
+    engine.register_observer(metrics.on_commit)
     engine.register_observer(feed.on_commit)
-    recorder = Recorder(engine, tallies)
+    recorder = HistoryRecorder(engine, metrics)
     recording = asyncio.create_task(recorder.run(), name="chart history")
-    services.parts[_PART] = Monitoring(tallies, recorder, feed)
+    services.components[_COMPONENT] = Monitoring(metrics, recorder, feed)
     try:
         yield
     finally:
         end_streams(services)
-        del services.parts[_PART]
+        del services.components[_COMPONENT]
         await cancel_and_wait(recording)
 
 
 def monitoring_of(services: Services) -> Monitoring:
-    found = services.parts.get(_PART)
+    found = services.components.get(_COMPONENT)
     if not isinstance(found, Monitoring):
         raise Unavailable("the server is starting or stopping")
     return found

@@ -18,13 +18,13 @@ from synthorg.errors import Unavailable
 from synthorg.store import dead_letters, outbox
 from synthorg.tasks.record import STATUSES
 from synthorg.tasks.views import Queue
-from synthorg_api.monitoring.task_metrics import BOUNDS, OTHER, Histogram, Tallies
+from synthorg_api.monitoring.task_metrics import BOUNDS, OTHER, Histogram, TaskMetrics
 from synthorg_api.services import Services
 
 MEDIA_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
-MOST_QUEUES = 200
-_MOST_REASONS = 50
+MAX_QUEUES = 200
+_MAX_REASONS = 50
 _OUTCOMES = {
     "completed": "completed",
     "failed": "failed",
@@ -43,25 +43,25 @@ class _Collected(NamedTuple):
         return self.families
 
 
-async def render(services: Services, tallies: Tallies) -> bytes:
+async def render(services: Services, metrics: TaskMetrics) -> bytes:
     engine = services.engine
     try:
         stored = [
-            *_of_queues(await overview.queues(engine.memory, engine.database)),
-            _of_letters(await engine.database.scan(dead_letters.letters_by_reason)),
+            *_of_queues(await overview.queues(engine.state, engine.database)),
+            _of_dead_letters(await engine.database.scan(dead_letters.count_by_reason)),
             _gauge(
                 "outbox_notices",
                 "Dead-letter and result messages that the broker has yet to get.",
-                await engine.database.scan(outbox.notices_owed),
+                await engine.database.scan(outbox.count),
             ),
         ]
     except Unavailable:
         # The scrape matters most just now, so it gives what it can.
         stored = []
-    database_up = bool(stored) and engine.writer.trouble is None
+    database_up = bool(stored) and engine.writer.last_error is None
     families = [
         *stored,
-        *_of_tallies(tallies),
+        *_of_task_metrics(metrics),
         *_of_fleet(services),
         _gauge("database_up", "1 if the database can be read and written.", database_up),
         *_process.collect(),
@@ -99,23 +99,23 @@ def _of_queues(queues: list[Queue]) -> Iterator[Metric]:
 
 def _bounded(queues: list[Queue]) -> list[Queue]:
     """Keep the queues that are served, and then the deepest. The rest count as one."""
-    if len(queues) <= MOST_QUEUES:
+    if len(queues) <= MAX_QUEUES:
         return queues
     ranked = sorted(queues, key=lambda queue: (not queue.slots, -queue.depth))
-    rest = ranked[MOST_QUEUES:]
+    rest = ranked[MAX_QUEUES:]
     tasks = {status: sum(queue.tasks[status] for queue in rest) for status in STATUSES}
     oldest = max(queue.oldest_age or 0 for queue in rest)
-    return [*ranked[:MOST_QUEUES], Queue(OTHER, False, tasks["queued"], oldest, tasks, 0, None)]
+    return [*ranked[:MAX_QUEUES], Queue(OTHER, False, tasks["queued"], oldest, tasks, 0, None)]
 
 
-def _of_letters(by_reason: dict[str, int]) -> Metric:
-    shown = dict(Counter(by_reason).most_common(_MOST_REASONS))
+def _of_dead_letters(by_reason: dict[str, int]) -> Metric:
+    shown = dict(Counter(by_reason).most_common(_MAX_REASONS))
     if rest := sum(by_reason.values()) - sum(shown.values()):
         shown[OTHER] = rest
     return _gauges("dead_letters", "Stored dead letters.", "reason", shown)
 
 
-def _of_tallies(tallies: Tallies) -> Iterator[Metric]:
+def _of_task_metrics(metrics: TaskMetrics) -> Iterator[Metric]:
     labels = ["queue", "handler"]
     submitted = CounterMetricFamily("synthorg_tasks_submitted", "Tasks accepted.", labels=labels)
     outcomes = CounterMetricFamily(
@@ -123,16 +123,16 @@ def _of_tallies(tallies: Tallies) -> Iterator[Metric]:
     )
     waits: defaultdict[str, Histogram] = defaultdict(Histogram)
     runs: defaultdict[str, Histogram] = defaultdict(Histogram)
-    for (queue, handler), tally in tallies.by_queue_and_handler.items():
-        submitted.add_metric([queue, handler], tally.events["submitted"])
+    for (queue, handler), series in metrics.by_queue_and_handler.items():
+        submitted.add_metric([queue, handler], series.events["submitted"])
         for event, outcome in _OUTCOMES.items():
-            outcomes.add_metric([queue, handler, outcome], tally.events[event])
-        waits[queue].add(tally.wait)
-        runs[handler].add(tally.run)
+            outcomes.add_metric([queue, handler, outcome], series.events[event])
+        waits[queue].add(series.wait)
+        runs[handler].add(series.run)
     yield submitted
     yield outcomes
     yield CounterMetricFamily(
-        "synthorg_dead_letters_made", "Dead letters made.", tallies.dead_letters
+        "synthorg_dead_letters_made", "Dead letters made.", metrics.dead_letters
     )
     yield _histograms("wait", "From when a task was due until an attempt started.", "queue", waits)
     yield _histograms("run", "From the start of an attempt to its end.", "handler", runs)
@@ -159,18 +159,18 @@ def _of_limits(uses: list[overview.LimitUse]) -> Metric:
 
 
 def _of_fleet(services: Services) -> Iterator[Metric]:
-    memory = services.engine.memory
-    members = memory.fleet.members.values()
-    tiers = overview.tiers(memory)
-    slots = sum(member.announcement.slots for member in members)
-    busy = sum(memory.leases.counts.workers[member.id] for member in members)
-    offered = sum(len(lane.offered) for lane in memory.window.lanes.values())
-    yield _gauge("workers", "Live worker processes.", len(members))
+    state = services.engine.state
+    workers = state.fleet.workers.values()
+    tiers = overview.tiers(state)
+    slots = sum(worker.announcement.slots for worker in workers)
+    busy = sum(state.leases.counts.workers[worker.id] for worker in workers)
+    offered = sum(len(lane.offered) for lane in state.window.lanes.values())
+    yield _gauge("workers", "Live worker processes.", len(workers))
     yield _gauge("slots", "Slots of all live worker processes.", slots)
     yield _gauge("slots_busy", "Slots that are running a task.", busy)
     yield _gauges("tier_running", "Tasks running.", "tier", {t.name: t.running for t in tiers})
     yield _gauges("tier_slots", "Live slots.", "tier", {t.name: t.slots for t in tiers})
-    yield _of_limits(overview.limits_in_use(memory))
+    yield _of_limits(overview.limits_in_use(state))
     yield _gauge("outbox_offered", "Ready messages that await a worker's claim.", offered)
     yield _gauge(
         "mutation_queue_depth", "Mutations that await the writer.", services.engine.writer.depth
@@ -180,5 +180,5 @@ def _of_fleet(services: Services) -> Iterator[Metric]:
         "The depth at which new tasks are refused with 503.",
         services.settings.server.max_pending_mutations,
     )
-    yield CounterMetricFamily("synthorg_commits", "Transactions.", memory.counters.commits)
-    yield _gauge("broker_up", "1 if tasks can be published.", services.broker_trouble() is None)
+    yield CounterMetricFamily("synthorg_commits", "Transactions.", state.counters.commits)
+    yield _gauge("broker_up", "1 if tasks can be published.", services.broker_error() is None)

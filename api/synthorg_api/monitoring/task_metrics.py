@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from synthorg.engine.observers import Commit
-from synthorg.engine.state import Memory
+from synthorg.engine.state import EngineState
 from synthorg.tasks.record import TaskRecord
 
 #: The upper bounds of a histogram's buckets, in seconds.
@@ -14,7 +14,7 @@ BOUNDS = (0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300, 900, 3600, 2
 #: No queue or handler can have these names.
 OTHER = "(other)"
 UNKNOWN = "(unknown)"
-MOST_TALLIES = 500
+MAX_SERIES = 500
 
 _ENDS_OF_A_RUN = frozenset({"completed", "retrying", "failed", "cancelled", "handed_back"})
 
@@ -36,7 +36,7 @@ class Histogram:
 
 
 @dataclass(slots=True)
-class Tally:
+class HandlerMetrics:
     """One handler on one queue. `events` counts by the event's type."""
 
     events: Counter[str] = field(default_factory=Counter)
@@ -44,10 +44,10 @@ class Tally:
     run: Histogram = field(default_factory=Histogram)
 
 
-class Tallies:
-    def __init__(self, memory: Memory) -> None:
-        self._memory = memory
-        self.by_queue_and_handler: dict[tuple[str, str], Tally] = {}
+class TaskMetrics:
+    def __init__(self, state: EngineState) -> None:
+        self._state = state
+        self.by_queue_and_handler: dict[tuple[str, str], HandlerMetrics] = {}
         self.dead_letters = 0
 
     def on_commit(self, commit: Commit) -> None:
@@ -61,21 +61,21 @@ class Tallies:
         for event in commit.events:
             if (task := tasks.get(event.task_seq)) is None:
                 continue
-            tally = known.get((task.queue, task.name)) or self._tally_for(task)
-            tally.events[event.type] += 1
+            series = known.get((task.queue, task.name)) or self._series_for(task)
+            series.events[event.type] += 1
             if event.type == "started":
                 starts[task.seq] = event.at
-                tally.wait.observe(event.at - _due_at(task))
+                series.wait.observe(event.at - _due_at(task))
             elif event.type in _ENDS_OF_A_RUN and (since := starts.pop(task.seq, None)):
-                tally.run.observe(event.at - since)
+                series.run.observe(event.at - since)
 
-    def _tally_for(self, task: TaskRecord) -> Tally:
+    def _series_for(self, task: TaskRecord) -> HandlerMetrics:
         """Producers choose names freely, so only announced ones, and only so many, get a series."""
         known = self.by_queue_and_handler
-        key = (task.queue, task.name if task.name in self._memory.handlers else UNKNOWN)
-        if key not in known and len(known) >= MOST_TALLIES:
+        key = (task.queue, task.name if task.name in self._state.handlers else UNKNOWN)
+        if key not in known and len(known) >= MAX_SERIES:
             key = (OTHER, OTHER)
-        return known.get(key) or known.setdefault(key, Tally())
+        return known.get(key) or known.setdefault(key, HandlerMetrics())
 
 
 def _due_at(task: TaskRecord) -> float:

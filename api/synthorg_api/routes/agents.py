@@ -22,7 +22,7 @@ from synthorg_api.services import Services, services_of
 
 router = new_router()
 
-_PART = "agents"
+_COMPONENT = "agents"
 
 
 class Question(Struct, forbid_unknown_fields=True):
@@ -56,11 +56,11 @@ async def serve_agents(services: Services) -> AsyncIterator[None]:
     await transport.start(wait=False)
     registry = Registry(transport, services.settings.queue.heartbeat_interval)
     async with transport, registry.running():
-        services.parts[_PART] = registry
+        services.components[_COMPONENT] = registry
         try:
             yield
         finally:
-            del services.parts[_PART]
+            del services.components[_COMPONENT]
 
 
 @contextlib.contextmanager
@@ -74,7 +74,7 @@ def _explained() -> Iterator[None]:
 
 
 def _registry(request: Request) -> Registry:
-    registry = services_of(request).parts.get(_PART)
+    registry = services_of(request).components.get(_COMPONENT)
     if not isinstance(registry, Registry):
         raise Unavailable("the agent registry is not running")
     return registry

@@ -52,7 +52,7 @@ class GuardedRoute(APIRoute):
         handle = self.endpoint if plain else super().get_route_handler()
 
         async def guarded(request: Request) -> Response:
-            request.scope["caller"] = services_of(request).access.admit(request.scope, role)
+            request.scope["caller"] = services_of(request).access.authorize(request.scope, role)
             if query := request.scope["query_string"]:
                 # Forms, and httpx for a None, send `cursor=` for what is not given.
                 request.scope["query_string"] = _EMPTY_PARAMETER.sub(b"", query)
@@ -117,7 +117,7 @@ def reply(value: object, status: int = 200, headers: Mapping[str, str] | None = 
 def actor_of(request: Request) -> str:
     """Name the caller for the audit log. Only the token's part of the name is vouched for."""
     caller: Caller = request.scope["caller"]
-    said = "".join(filter(str.isprintable, request.headers.get("x-synthorg-actor", "")))[:100]
+    claimed = "".join(filter(str.isprintable, request.headers.get("x-synthorg-actor", "")))[:100]
     if caller.name is None:
-        return said or "local"
-    return f"{caller.name} ({said})" if said else caller.name
+        return claimed or "local"
+    return f"{caller.name} ({claimed})" if claimed else caller.name

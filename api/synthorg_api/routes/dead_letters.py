@@ -7,12 +7,16 @@ from fastapi import Depends, Request, Response
 from msgspec import Meta, Struct
 
 from synthorg.engine.engine import TaskEngine
-from synthorg.engine.mutations.dead_letters import PurgeLetters, ReplayLetters, unknown_letter
+from synthorg.engine.mutations.dead_letters import (
+    PurgeDeadLetters,
+    ReplayDeadLetters,
+    unknown_dead_letter,
+)
 from synthorg.errors import RequestError
 from synthorg.store import dead_letters
-from synthorg.store.dead_letters import LetterFilter
+from synthorg.store.dead_letters import DeadLetterQuery
 from synthorg.tasks import names
-from synthorg.tasks.submission import Moment
+from synthorg.tasks.submission import AwareDatetime
 from synthorg.tasks.validation import MAX_BATCH, invalid
 from synthorg.tasks.views import DeadLetter, DeadLetterCount, Page, Replay, ReplaySummary, Task
 from synthorg_api.routes.base import (
@@ -40,17 +44,17 @@ class DeadLetterFilter(Struct, forbid_unknown_fields=True):
     name: names.Key | None = None
     queue: names.Key | None = None
     task_id: names.Key | None = None
-    created_before: Moment | None = None
+    created_before: AwareDatetime | None = None
 
 
-class Chosen(Struct, forbid_unknown_fields=True):
+class DeadLetterSelection(Struct, forbid_unknown_fields=True):
     """Either `ids`, of dead letters or of their tasks, or a `filter`."""
 
     ids: Annotated[list[names.Id], Meta(max_length=MAX_BATCH)] | None = None
     filter: DeadLetterFilter | None = None
 
 
-class ChosenForReplay(Chosen, forbid_unknown_fields=True):
+class DeadLettersToReplay(DeadLetterSelection, forbid_unknown_fields=True):
     keep_steps: bool = True
 
 
@@ -62,52 +66,56 @@ class Purged(Struct):
     purged: int
 
 
-async def _wanted(
+async def _filter(
     reason: Text = None, name: Text = None, queue: Text = None, task_id: Text = None
-) -> LetterFilter:
-    return LetterFilter(reason or None, name or None, queue or None, task_id or None)
+) -> DeadLetterQuery:
+    return DeadLetterQuery(reason or None, name or None, queue or None, task_id or None)
 
 
 async def _letter_id(id: str) -> str:
     if not names.matches(names.ID_PATTERN, id):
-        raise unknown_letter(id)
+        raise unknown_dead_letter(id)
     return id
 
 
-Wanted = Annotated[LetterFilter, Depends(_wanted)]
+Filter = Annotated[DeadLetterQuery, Depends(_filter)]
 LetterId = Annotated[str, Depends(_letter_id)]
 
 
-async def _in_parts(engine: TaskEngine, chosen: Chosen) -> AsyncIterator[list[int]]:
+async def _in_chunks(
+    engine: TaskEngine, selection: DeadLetterSelection
+) -> AsyncIterator[list[int]]:
     """Yield the chosen letters, oldest first, leaving out any that are made meanwhile."""
-    if chosen.ids is not None and chosen.filter is None:
-        found = await engine.database.read(dead_letters.find, chosen.ids)
+    if selection.ids is not None and selection.filter is None:
+        found = await engine.database.read(dead_letters.find, selection.ids)
         for start in range(0, len(found), _LETTERS_A_COMMIT):
             yield found[start : start + _LETTERS_A_COMMIT]
-    elif chosen.ids is None and (given := chosen.filter) is not None:
-        before = given.created_before.timestamp() if given.created_before else None
-        wanted = LetterFilter(given.reason, given.name, given.queue, given.task_id, before)
-        after, end = 0, engine.memory.counters.next_seq
-        while part := await engine.database.scan(
-            dead_letters.matching, wanted, after, end, _LETTERS_A_COMMIT, newest=False
+    elif selection.ids is None and (criteria := selection.filter) is not None:
+        before = criteria.created_before.timestamp() if criteria.created_before else None
+        filter = DeadLetterQuery(
+            criteria.reason, criteria.name, criteria.queue, criteria.task_id, before
+        )
+        after, end = 0, engine.state.counters.next_seq
+        while chunk := await engine.database.scan(
+            dead_letters.matching, filter, after, end, _LETTERS_A_COMMIT, newest=False
         ):
-            yield part
-            after = part[-1]
+            yield chunk
+            after = chunk[-1]
     else:
         raise invalid("ids", 'give either ids or a filter; "filter": {} means all dead letters')
 
 
 @router.get("/dead-letters", **spec("read", Page[DeadLetter]))
 async def list_dead_letters(
-    request: Request, wanted: Wanted, limit: Limit = 100, cursor: Cursor = None
+    request: Request, filter: Filter, limit: Limit = 100, cursor: Cursor = None
 ) -> Response:
-    return reply(await services_of(request).engine.reads.dead_letters(wanted, limit, cursor))
+    return reply(await services_of(request).engine.reads.dead_letters(filter, limit, cursor))
 
 
 @router.get("/dead-letters/count", **spec("read", DeadLetterCount))
-async def count_dead_letters(request: Request, wanted: Wanted) -> Response:
+async def count_dead_letters(request: Request, filter: Filter) -> Response:
     """How many match, in all and by reason and handler."""
-    return reply(await services_of(request).engine.reads.count_dead_letters(wanted))
+    return reply(await services_of(request).engine.reads.count_dead_letters(filter))
 
 
 @router.get("/dead-letters/replays", **spec("read", Page[Replay]))
@@ -131,20 +139,20 @@ async def replay_dead_letter(
     keep_steps &= (await read_json(request, ReplayOptions, optional=True)).keep_steps
     newest = (await engine.database.read(dead_letters.find, [letter_id]))[-1:]
     for outcome in await engine.apply(
-        ReplayLetters(newest, actor_of(request), keep_steps=keep_steps)
+        ReplayDeadLetters(newest, actor_of(request), keep_steps=keep_steps)
     ):
         if isinstance(outcome, RequestError):
             raise outcome
         return reply(await engine.reads.task(outcome))
-    raise unknown_letter(letter_id)
+    raise unknown_dead_letter(letter_id)
 
 
-@router.post("/dead-letters/replay", **spec("admin", ReplaySummary, body=ChosenForReplay))
+@router.post("/dead-letters/replay", **spec("admin", ReplaySummary, body=DeadLettersToReplay))
 async def replay_dead_letters(request: Request) -> Response:
     engine, summary = services_of(request).engine, ReplaySummary()
-    chosen = await read_json(request, ChosenForReplay)
-    async for part in _in_parts(engine, chosen):
-        replay = ReplayLetters(part, actor_of(request), keep_steps=chosen.keep_steps)
+    selection = await read_json(request, DeadLettersToReplay)
+    async for chunk in _in_chunks(engine, selection):
+        replay = ReplayDeadLetters(chunk, actor_of(request), keep_steps=selection.keep_steps)
         for outcome in await engine.apply(replay):
             if isinstance(outcome, RequestError):
                 summary.refused += 1
@@ -154,10 +162,12 @@ async def replay_dead_letters(request: Request) -> Response:
     return reply(summary)
 
 
-@router.post("/dead-letters/purge", **spec("admin", Purged, body=Chosen))
+@router.post("/dead-letters/purge", **spec("admin", Purged, body=DeadLetterSelection))
 async def purge_dead_letters(request: Request) -> Response:
     """Delete dead letters. Their tasks stay, as failed."""
     engine, purged = services_of(request).engine, 0
-    async for part in _in_parts(engine, await read_json(request, Chosen, optional=True)):
-        purged += await engine.apply(PurgeLetters(part))
+    async for chunk in _in_chunks(
+        engine, await read_json(request, DeadLetterSelection, optional=True)
+    ):
+        purged += await engine.apply(PurgeDeadLetters(chunk))
     return reply(Purged(purged))

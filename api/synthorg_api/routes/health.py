@@ -39,13 +39,13 @@ async def check_readiness(request: Request) -> Response:
     services = services_of(request)
     try:
         await services.engine.database.read(changes.counters)
-        database = services.engine.writer.trouble
+        database = services.engine.writer.last_error
     except Unavailable as error:
         database = str(error)
-    checks = {"database": database or "ok", "broker": services.broker_trouble() or "ok"}
+    checks = {"database": database or "ok", "broker": services.broker_error() or "ok"}
     if not services.has_writer:
         checks["writer"] = "no server is the writer just now"
     ready = set(checks.values()) == {"ok"}
-    url = services.leadership.term.address if services.leadership else None
-    answer = Readiness(ready, services.engine.memory.is_writing, checks, url)
+    url = services.election.term.address if services.election else None
+    answer = Readiness(ready, services.engine.state.is_writing, checks, url)
     return reply(answer, 200 if ready else 503)

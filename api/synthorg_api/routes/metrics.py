@@ -22,7 +22,7 @@ _SPEC["openapi_extra"]["responses"]["200"]["content"] = {
 async def get_metrics(request: Request) -> Response:
     """Prometheus's text format."""
     services = services_of(request)
-    text = await prometheus.render(services, monitoring_of(services).tallies)
+    text = await prometheus.render(services, monitoring_of(services).metrics)
     return Response(text, media_type=prometheus.MEDIA_TYPE)
 
 
@@ -35,4 +35,4 @@ async def get_history(request: Request, span: Span = "5m") -> Response:
 @router.get(f"{API}/stats/limits", **spec("read", Page[overview.LimitUse]))
 async def list_limits(request: Request) -> Response:
     """Every limit of a queue or tier, with the room that it has just now."""
-    return reply(Page(overview.limits_in_use(services_of(request).engine.memory)))
+    return reply(Page(overview.limits_in_use(services_of(request).engine.state)))

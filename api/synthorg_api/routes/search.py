@@ -9,7 +9,7 @@ from msgspec import Meta, Struct
 from synthorg.engine import search
 from synthorg.engine.batch import unknown_task
 from synthorg.engine.mutations.cancel import CancelTasks
-from synthorg.engine.mutations.dead_letters import ReplayLetters
+from synthorg.engine.mutations.dead_letters import ReplayDeadLetters
 from synthorg.errors import RequestError
 from synthorg.store import dead_letters, subgraph
 from synthorg.store.search import Query as SearchQuery
@@ -59,14 +59,14 @@ class TaskQuery(Struct, forbid_unknown_fields=True):
     q: names.Key | None = None
 
 
-class ChosenTasks(Struct, forbid_unknown_fields=True):
+class TaskSelection(Struct, forbid_unknown_fields=True):
     """Either `ids` or a `filter`."""
 
     ids: Annotated[list[names.Id], Meta(max_length=MAX_BATCH)] | None = None
     filter: TaskQuery | None = None
 
 
-class TasksToReplay(ChosenTasks, forbid_unknown_fields=True):
+class TasksToReplay(TaskSelection, forbid_unknown_fields=True):
     keep_steps: bool = True
 
 
@@ -74,20 +74,25 @@ class Cancelled(Struct):
     cancelled: int
 
 
-async def _in_parts(
-    request: Request, chosen: ChosenTasks, among: list[Status]
+async def _in_chunks(
+    request: Request, selection: TaskSelection, among: list[Status]
 ) -> AsyncIterator[list[str]]:
-    services, given = services_of(request), chosen.filter
-    if chosen.ids is not None and given is None:
-        yield chosen.ids
-    elif chosen.ids is None and given is not None:
-        services.access.admit(request.scope, "admin")
-        if statuses := [status for status in among if given.status in (None, status)]:
+    services, criteria = services_of(request), selection.filter
+    if selection.ids is not None and criteria is None:
+        yield selection.ids
+    elif selection.ids is None and criteria is not None:
+        services.access.authorize(request.scope, "admin")
+        if statuses := [status for status in among if criteria.status in (None, status)]:
             query = SearchQuery(
-                statuses, given.queue, given.name, given.tenant, given.parent_id, given.q
+                statuses,
+                criteria.queue,
+                criteria.name,
+                criteria.tenant,
+                criteria.parent_id,
+                criteria.q,
             )
-            async for part in search.every_id(services.engine.database, query):
-                yield part
+            async for chunk in search.every_id(services.engine.database, query):
+                yield chunk
     else:
         raise invalid("ids", 'give either ids or a filter; "filter": {} means all tasks')
 
@@ -108,16 +113,16 @@ async def search_tasks(
     texts = (each or None for each in (queue, name, tenant, parent_id, q))
     query = SearchQuery([status] if status else [], *texts)
     engine = services_of(request).engine
-    return reply(await search.page(engine.database, engine.memory, query, limit, cursor))
+    return reply(await search.page(engine.database, engine.state, query, limit, cursor))
 
 
-@router.post("/tasks/cancel", **spec("submit", Cancelled, body=ChosenTasks))
+@router.post("/tasks/cancel", **spec("submit", Cancelled, body=TaskSelection))
 async def cancel_tasks(request: Request) -> Response:
     """Cancel those of the chosen tasks that are not final. A `filter` needs the role admin."""
     engine, cancelled = services_of(request).engine, 0
     # Newest first, so that a task is cancelled before the loss of its dependency can fail it.
-    async for part in _in_parts(request, await read_json(request, ChosenTasks), _UNFINISHED):
-        cancelled += await engine.apply(CancelTasks(part))
+    async for chunk in _in_chunks(request, await read_json(request, TaskSelection), _UNFINISHED):
+        cancelled += await engine.apply(CancelTasks(chunk))
     return reply(Cancelled(cancelled))
 
 
@@ -125,15 +130,15 @@ async def cancel_tasks(request: Request) -> Response:
 async def replay_tasks(request: Request) -> Response:
     """Replay those of the chosen tasks that have a dead letter."""
     engine, summary = services_of(request).engine, ReplaySummary()
-    chosen = await read_json(request, TasksToReplay)
+    selection = await read_json(request, TasksToReplay)
     found: list[int] = []
-    async for part in _in_parts(request, chosen, ["failed"]):
-        found += await engine.database.read(dead_letters.find, part)
+    async for chunk in _in_chunks(request, selection, ["failed"]):
+        found += await engine.database.read(dead_letters.find, chunk)
     # Oldest first, since a task cannot be replayed before the one whose failure it shared.
     found.sort()
     for start in range(0, len(found), _TASKS_A_COMMIT):
         seqs = found[start : start + _TASKS_A_COMMIT]
-        replay = ReplayLetters(seqs, actor_of(request), keep_steps=chosen.keep_steps)
+        replay = ReplayDeadLetters(seqs, actor_of(request), keep_steps=selection.keep_steps)
         outcomes = await engine.apply(replay)
         errors = [str(each) for each in outcomes if isinstance(each, RequestError)]
         summary.replayed += len(outcomes) - len(errors)

@@ -11,11 +11,11 @@ from synthorg.store.listing import TaskFilter
 from synthorg.tasks import names
 from synthorg.tasks.record import Status
 from synthorg.tasks.submission import (
-    Checked,
     OptionChange,
     Seconds,
     Submission,
     Submissions,
+    ValidatedSubmission,
     parse_many,
     parse_one,
 )
@@ -54,12 +54,12 @@ class Ids(Struct):
     ids: list[str]
 
 
-class Awaited(Struct, forbid_unknown_fields=True):
+class OutcomesRequest(Struct, forbid_unknown_fields=True):
     ids: Annotated[list[names.Id], Meta(max_length=MAX_BATCH)]
     wait: Seconds = 0
 
 
-def _adopt_trace(request: Request, submissions: list[Checked]) -> None:
+def _adopt_trace(request: Request, submissions: list[ValidatedSubmission]) -> None:
     """Tasks that carry no trace context of their own continue that of the request."""
     if "traceparent" in request.headers:
         given = {name: request.headers.get(name, "") for name in ("traceparent", "tracestate")}
@@ -77,7 +77,7 @@ async def submit_task(request: Request) -> Response:
     accepted = await engine.create(checked)
     if accepted.input is None:
         return reply(await engine.reads.task(accepted.task.id))
-    view = task_view(engine.memory, accepted.task, accepted.input, None)
+    view = task_view(engine.state, accepted.task, accepted.input, None)
     return reply(view, 201, {"location": f"{API}/tasks/{view.id}"})
 
 
@@ -90,10 +90,10 @@ async def submit_tasks(request: Request) -> Response:
     return reply(Ids([each.task.id for each in accepted]), 201)
 
 
-@router.post("/tasks/outcomes", **spec("read", Page[Outcome], body=Awaited))
+@router.post("/tasks/outcomes", **spec("read", Page[Outcome], body=OutcomesRequest))
 async def read_outcomes(request: Request) -> Response:
     """The status and result of each task in order, once the first is final or the wait is over."""
-    asked = await read_json(request, Awaited)
+    asked = await read_json(request, OutcomesRequest)
     reads = services_of(request).engine.reads
     return reply(Page(await reads.outcomes(asked.ids, min(asked.wait, LONGEST_WAIT))))
 
@@ -115,8 +115,8 @@ async def list_tasks(
     limit: Limit = 100,
     cursor: Cursor = None,
 ) -> Response:
-    wanted = TaskFilter(status, queue or None, name or None, tenant or None, parent_id or None)
-    return reply(await services_of(request).engine.reads.tasks(wanted, limit, cursor))
+    filter = TaskFilter(status, queue or None, name or None, tenant or None, parent_id or None)
+    return reply(await services_of(request).engine.reads.tasks(filter, limit, cursor))
 
 
 @router.get("/tasks/{id}/events", **spec("read", Page[Event]))
@@ -148,5 +148,5 @@ async def delete_task(
     request: Request, task_id: TaskId, expected_version: int | None = None
 ) -> Response:
     """Delete a final task, with its history. A cancelled run has five seconds to stop first."""
-    await services_of(request).engine.delete(task_id, expected_version, patience=5)
+    await services_of(request).engine.delete(task_id, expected_version, timeout=5)
     return Response(status_code=204)

@@ -19,8 +19,8 @@ from synthorg.tasks.protocol import (
     Connection,
     Departure,
     Heartbeat,
+    HeartbeatResponse,
     Report,
-    Standing,
     Step,
     Transition,
     Transitions,
@@ -38,7 +38,7 @@ router = new_router()
 WorkerId = Annotated[str, Path(alias="id", pattern=names.ID_PATTERN)]
 
 
-class Moved(Task, kw_only=True):
+class TransitionResponse(Task, kw_only=True):
     """A task after a transition, and what to do with its JetStream message."""
 
     message: Literal["hold", "ack", "nak"]
@@ -46,7 +46,7 @@ class Moved(Task, kw_only=True):
     start_in: float
 
 
-class _Unparsed(Struct, forbid_unknown_fields=True):
+class _RawTransitions(Struct, forbid_unknown_fields=True):
     transitions: Annotated[list[Raw], Meta(max_length=validation.MAX_BATCH)] = []
     reports: Annotated[list[Report], Meta(max_length=validation.MAX_BATCH)] = []
 
@@ -54,10 +54,12 @@ class _Unparsed(Struct, forbid_unknown_fields=True):
 @router.patch("/tasks", **spec("worker", Answers, body=Transitions))
 async def apply_transitions(request: Request) -> Response:
     """Many claims and outcomes in one commit, each answered on its own."""
-    asked, unfit = _parse_transitions(await read_body(request))
-    answers = await services_of(request).engine.transition(asked.transitions, asked.reports)
-    for place, error in unfit.items():
-        answers.insert(place, refused(None, error))
+    transition, invalid_entries = _parse_transitions(await read_body(request))
+    answers = await services_of(request).engine.transition(
+        transition.transitions, transition.reports
+    )
+    for index, error in invalid_entries.items():
+        answers.insert(index, refused(None, error))
     return reply(Answers(answers))
 
 
@@ -66,29 +68,33 @@ def _parse_transitions(body: bytes) -> tuple[Transitions, dict[int, RequestError
     try:
         return validation.decode(body, Transitions), {}
     except InvalidRequest:
-        loose = validation.decode(body, _Unparsed)
-    asked, unfit = Transitions([], loose.reports), {}
-    for place, entry in enumerate(loose.transitions):
+        loose = validation.decode(body, _RawTransitions)
+    transition, invalid_entries = Transitions([], loose.reports), {}
+    for index, entry in enumerate(loose.transitions):
         try:
-            asked.transitions.append(validation.decode(entry, Transition))
+            transition.transitions.append(validation.decode(entry, Transition))
         except RequestError as error:
-            unfit[place] = error
-    return asked, unfit
+            invalid_entries[index] = error
+    return transition, invalid_entries
 
 
-@router.patch("/tasks/{id}", **spec("worker", Moved, body=Transition))
+@router.patch("/tasks/{id}", **spec("worker", TransitionResponse, body=Transition))
 async def apply_transition(request: Request, task_id: TaskId) -> Response:
     """One claim or outcome. A stale lease gets 409, and a repeat is harmless."""
-    asked, engine = await read_json(request, Transition), services_of(request).engine
-    if asked.id not in (None, task_id):
+    transition, engine = await read_json(request, Transition), services_of(request).engine
+    if transition.id not in (None, task_id):
         raise invalid("id", "this differs from the id in the path")
-    asked.id = task_id
-    (answer,) = await engine.transition([asked])
+    transition.id = task_id
+    (answer,) = await engine.transition([transition])
     if refusal := answer.refusal:
         return problem(refusal.status, refusal.code, refusal.detail)
     fields = msgspec.structs.asdict(await engine.reads.task(task_id))
     start_in = answer.task.start_in if answer.task else 0.0
-    return reply(Moved(**fields, message=answer.message, nak_delay=answer.delay, start_in=start_in))
+    return reply(
+        TransitionResponse(
+            **fields, message=answer.message, nak_delay=answer.delay, start_in=start_in
+        )
+    )
 
 
 @router.post("/tasks/{id}/steps", **spec("worker", body=Step, status=204))
@@ -112,17 +118,19 @@ async def list_dependency_results(
     return reply(await services_of(request).engine.reads.dependency_results(task_id, cursor))
 
 
-@router.put("/workers/{id}", **spec("worker", Standing, body=Announcement))
+@router.put("/workers/{id}", **spec("worker", HeartbeatResponse, body=Announcement))
 async def announce_worker(request: Request, worker_id: WorkerId) -> Response:
-    services, said = services_of(request), await read_json(request, Announcement)
+    services, announced = services_of(request), await read_json(request, Announcement)
     if not services.settings.uses_workers:
         raise Conflict("this server runs its handlers itself", code="queue_disabled")
-    standing = await services.engine.announce(worker_id, said)
-    log.info("a worker joined", worker=worker_id, slots=said.slots, handlers=len(said.handlers))
-    return reply(standing)
+    response = await services.engine.announce(worker_id, announced)
+    log.info(
+        "a worker joined", worker=worker_id, slots=announced.slots, handlers=len(announced.handlers)
+    )
+    return reply(response)
 
 
-@router.post("/workers/{id}/heartbeat", **spec("worker", Standing, body=Heartbeat))
+@router.post("/workers/{id}/heartbeat", **spec("worker", HeartbeatResponse, body=Heartbeat))
 async def hear_heartbeat(request: Request, worker_id: WorkerId) -> Response:
     beat = await read_json(request, Heartbeat, optional=True)
     return reply(services_of(request).engine.heartbeat(worker_id, beat))

@@ -10,12 +10,12 @@ from synthorg.tasks.protocol import Transition
 from synthorg.tasks.record import TaskRecord
 from synthorg.tasks.views import ErrorInfo
 
-_AFTER_ANNOUNCING = 0.1
+_ANNOUNCE_DELAY = 0.1
 #: How long a message for another worker rests, if that worker is busy.
 _PASS_ON_DELAY = 0.025
 
 
-class ComeBack(Conflict):
+class RetryClaim(Conflict):
     """A refusal after which the message is still good, and should be nak'd."""
 
     def __init__(self, message: str, code: str, delay: float) -> None:
@@ -23,59 +23,61 @@ class ComeBack(Conflict):
         self.delay = delay
 
 
-def claim(batch: Batch, task: TaskRecord, asked: Transition) -> tuple[TaskRecord, float]:
+def claim(batch: Batch, task: TaskRecord, transition: Transition) -> tuple[TaskRecord, float]:
     """Start a run, and return its task with the seconds that it must still wait."""
-    limits = batch.memory.limits
-    gates = limits.gates(task.lane)
-    if task.status == "running" and task.lease == asked.lease:
+    limits = batch.state.limits
+    limiters = limits.limiters(task.lane)
+    if task.status == "running" and task.lease == transition.lease:
         # The reply was lost, so the run starts only now, perhaps with others that did the same.
-        batch.memory.leases.renew(task.id, asked.lease, batch.memory.heard)
-        return task, limits.charge(gates, 0, batch.now) if gates else 0.0
+        batch.state.leases.renew(task.id, transition.lease, batch.state.lease_time)
+        return task, limits.charge(limiters, 0, batch.now) if limiters else 0.0
 
-    _check_message(batch, task, asked)
-    _check_worker(batch, task, asked)
-    if task.hold == "handler" and asked.generation is None:
+    _check_message(batch, task, transition)
+    _check_worker(batch, task, transition)
+    if task.hold == "handler" and transition.generation is None:
         # A claim that names the task, with no message, is its worker's word that it can run it.
-        placed = lifecycle.place(task, batch.now)
+        placed = lifecycle.enqueue_or_hold(task, batch.now)
         if placed.status == "queued":
             task = replace(placed, hold=None)
     _check_task(batch, task)
-    if gates:
+    if limiters:
         _check_limits(batch, task)
-    task = batch.put(lifecycle.start(task, asked.worker_id, asked.lease, batch.now), "started")
-    return task, limits.charge(gates, task.tokens, batch.now) if gates else 0.0
+    task = batch.put(
+        lifecycle.start(task, transition.worker_id, transition.lease, batch.now), "started"
+    )
+    return task, limits.charge(limiters, task.tokens, batch.now) if limiters else 0.0
 
 
-def _check_message(batch: Batch, task: TaskRecord, asked: Transition) -> None:
+def _check_message(batch: Batch, task: TaskRecord, transition: Transition) -> None:
     if task.status not in lifecycle.EDITABLE:
         raise Conflict(f"task {task.id} is {task.status}", code="not_claimable")
-    if asked.lease == task.last_lease:
+    if transition.lease == task.last_lease:
         raise Conflict("this lease has ended; claim with a new token", code="stale_lease")
-    if asked.generation is not None:
-        offer = batch.memory.window.get(task.id)
-        if offer is None or offer.generation != asked.generation:
+    if transition.generation is not None:
+        offer = batch.state.window.get(task.id)
+        if offer is None or offer.generation != transition.generation:
             raise Conflict("a newer message stands for this task", code="stale_message")
 
 
-def _check_worker(batch: Batch, task: TaskRecord, asked: Transition) -> None:
-    fleet = batch.memory.fleet
-    member = fleet.members.get(asked.worker_id)
-    if member is None:
-        if asked.generation is not None or fleet.has_departed(asked.worker_id):
-            raise ComeBack("this worker must announce itself", "unknown_worker", _AFTER_ANNOUNCING)
-    elif task.name not in member.handlers:
+def _check_worker(batch: Batch, task: TaskRecord, transition: Transition) -> None:
+    fleet = batch.state.fleet
+    worker = fleet.workers.get(transition.worker_id)
+    if worker is None:
+        if transition.generation is not None or fleet.has_departed(transition.worker_id):
+            raise RetryClaim("this worker must announce itself", "unknown_worker", _ANNOUNCE_DELAY)
+    elif task.name not in worker.handlers:
         pool = fleet.pool(task.lane, task.name)
-        delay = 0 if pool and pool.free_slots(batch.memory.leases.counts) else _PASS_ON_DELAY
-        raise ComeBack(f"this worker has no handler {task.name}", "no_handler", delay)
+        delay = 0 if pool and pool.free_slots(batch.state.leases.counts) else _PASS_ON_DELAY
+        raise RetryClaim(f"this worker has no handler {task.name}", "no_handler", delay)
 
 
 def _check_task(batch: Batch, task: TaskRecord) -> None:
     if task.status == "retrying":
         if (early := (task.run_at or 0) - batch.now) > 0:
-            raise ComeBack(f"task {task.id} is backing off", "too_early", early)
+            raise RetryClaim(f"task {task.id} is backing off", "too_early", early)
     elif not task.is_ready:
         raise Conflict(f"task {task.id} is waiting on its {task.hold}", code="not_claimable")
-    if task.queue in batch.memory.paused:
+    if task.queue in batch.state.paused:
         raise Conflict(f"queue {task.queue} is paused", code="paused")
     key = task.concurrency_key
     if key is not None and batch.running_under((task.tenant, key)) >= task.concurrency_limit:
@@ -86,15 +88,17 @@ def _check_task(batch: Batch, task: TaskRecord) -> None:
 
 
 def _check_limits(batch: Batch, task: TaskRecord) -> None:
-    memory = batch.memory
+    state = batch.state
     try:
-        memory.router.check_tokens(task.queue, task.tier, task.tokens)
+        state.router.check_tokens(task.queue, task.tier, task.tokens)
     except InvalidRequest as error:
         finalize.fail(batch, task, error.code, ErrorInfo("LimitExceeded", str(error)))
         raise Conflict(str(error), code="over_limit") from None
     # A task that must wait anyway is not shed for a limit that may have room by then.
-    gates = sorted(memory.limits.gates(task.lane), key=lambda gate: gate.sheds)
-    if block := memory.limits.block(gates, batch.load_on, task.tokens, batch.now):
-        if block.gate.sheds:
+    limiters = sorted(
+        state.limits.limiters(task.lane), key=lambda limiter: limiter.dead_letters_excess
+    )
+    if block := state.limits.block(limiters, batch.load_on, task.tokens, batch.now):
+        if block.limiter.dead_letters_excess:
             finalize.fail(batch, task, "rate_limited", ErrorInfo("LimitExceeded", str(block)))
         raise Conflict(str(block), code="over_limit")

@@ -8,22 +8,22 @@ from msgspec.structs import replace
 from synthorg.engine.batch import Batch, Mutation, to_json
 from synthorg.engine.mutations import finalize
 from synthorg.engine.mutations.dependencies import recount
-from synthorg.engine.mutations.submit import CreateTasks, place_for_handler, rerouted
+from synthorg.engine.mutations.submit import CreateTasks, enqueue_or_hold, rerouted
 from synthorg.errors import Conflict, NotFound, RequestError, Unavailable
 from synthorg.store import dead_letters, dependencies, steps, tasks
 from synthorg.store.dead_letters import ReplayRecord
 from synthorg.tasks.incoming import parse_incoming
-from synthorg.tasks.record import LetterRecord, TaskRecord
+from synthorg.tasks.record import DeadLetterRecord, TaskRecord
 from synthorg.tasks.views import ErrorInfo
 
 UNREADABLE = "unreadable_message"
 
 
-def unknown_letter(letter_id: str) -> NotFound:
+def unknown_dead_letter(letter_id: str) -> NotFound:
     return NotFound(f"there is no dead letter {letter_id[:200]!r}", code="dead_letter_not_found")
 
 
-class RecordRubbish(Mutation[None]):
+class RecordInvalidMessage(Mutation[None]):
     """Keep a message that could not become a task. `origin` is the same on redelivery."""
 
     def __init__(
@@ -37,7 +37,7 @@ class RecordRubbish(Mutation[None]):
         size: int | None = None,
         task_id: str | None = None,
     ) -> None:
-        self._letter = LetterRecord(
+        self._letter = DeadLetterRecord(
             seq=0,
             id="m" + hashlib.blake2b(origin.encode(), digest_size=12).hexdigest(),
             task_seq=None,
@@ -56,10 +56,10 @@ class RecordRubbish(Mutation[None]):
     async def apply(self, batch: Batch) -> None:
         if not await batch.query(dead_letters.find, [self._letter.id]):
             letter = replace(self._letter, seq=batch.next_seq(), created_at=batch.now)
-            finalize.add_letter(batch, letter)
+            finalize.add_dead_letter(batch, letter)
 
 
-class ReplayLetters(Mutation[list[str | RequestError]]):
+class ReplayDeadLetters(Mutation[list[str | RequestError]]):
     """Gives, for each letter that is still there, its task's id or why it cannot be replayed."""
 
     def __init__(self, seqs: Sequence[int], actor: str, *, keep_steps: bool = True) -> None:
@@ -99,12 +99,12 @@ class ReplayLetters(Mutation[list[str | RequestError]]):
                 )
             await batch.write(dependencies.mark_seen, seen)
         if task.steps and not self._keep_steps:
-            await batch.write(steps.delete_steps, seq)
+            await batch.write(steps.delete, seq)
             task = replace(task, steps=0)
-        revived = place_for_handler(batch, task, revive=True)
+        revived = enqueue_or_hold(batch, task, revive=True)
         return batch.put(revived, "replayed", {"by": self._actor})
 
-    async def _submit(self, batch: Batch, letter: LetterRecord) -> TaskRecord:
+    async def _submit(self, batch: Batch, letter: DeadLetterRecord) -> TaskRecord:
         if letter.reason == UNREADABLE:
             raise Conflict(f"dead letter {letter.id} holds no task to run", code="not_replayable")
         creation = CreateTasks([parse_incoming(letter.raw or b"")], publish_result=True)
@@ -112,7 +112,7 @@ class ReplayLetters(Mutation[list[str | RequestError]]):
         return (await creation.apply(batch))[0].task
 
 
-class PurgeLetters(Mutation[int]):
+class PurgeDeadLetters(Mutation[int]):
     """Their tasks stay, as failed, until they are pruned."""
 
     def __init__(self, seqs: Sequence[int]) -> None:

@@ -6,18 +6,18 @@ from msgspec.structs import replace
 
 from synthorg.engine.batch import Batch, Mutation
 from synthorg.engine.mutations import finalize
-from synthorg.engine.mutations.submit import place_for_handler, rerouted
+from synthorg.engine.mutations.submit import enqueue_or_hold, rerouted
 from synthorg.errors import InvalidRequest
 from synthorg.store import changes, dependencies, tasks
 from synthorg.store.changes import Edge
-from synthorg.store.dependencies import SeenEdge
+from synthorg.store.dependencies import EdgeWithStatus
 from synthorg.tasks import lifecycle
 from synthorg.tasks.record import Status, TaskRecord
 from synthorg.tasks.views import ErrorInfo
 
 REASON = dependencies.DEPENDENCY_FAILED
 
-_EDGES_A_PASS = 500
+_EDGES_PER_RUN = 500
 
 
 def _state(status: Status | None) -> str:
@@ -26,7 +26,9 @@ def _state(status: Status | None) -> str:
     return "broken" if status in ("failed", "cancelled", None) else "open"
 
 
-def recount(task: TaskRecord, edges: list[SeenEdge]) -> tuple[TaskRecord, list[Edge], str | None]:
+def recount(
+    task: TaskRecord, edges: list[EdgeWithStatus]
+) -> tuple[TaskRecord, list[Edge], str | None]:
     """Bring a task's counts up to date with these edges, and word the first broken one.
 
     Each edge remembers what was last counted, so looking at it again changes nothing.
@@ -43,41 +45,41 @@ def recount(task: TaskRecord, edges: list[SeenEdge]) -> tuple[TaskRecord, list[E
     return replace(task, unmet=unmet, broken=broken), seen, cause
 
 
-class SettleDependencies(Mutation[int]):
+class ResolveDependencies(Mutation[int]):
     """Returns the number of edges looked at."""
 
     async def apply(self, batch: Batch) -> int:
-        due = await batch.query(dependencies.due_edges, _EDGES_A_PASS)
+        due = await batch.query(dependencies.due_edges, _EDGES_PER_RUN)
         if not due:
             return 0
-        moved = await _settle(batch, due)
+        moved = await _apply_edges(batch, due)
         # Along a chain only one edge is due at a time, so look further down it at once.
         for downstream, status in (
-            (dependencies.doomed_edges, "failed"),
-            (dependencies.mended_edges, "waiting"),
+            (dependencies.failure_edges, "failed"),
+            (dependencies.revival_edges, "waiting"),
         ):
             if seqs := [task.seq for task in moved if task.status == status]:
-                await _settle(batch, await batch.query(downstream, seqs, _EDGES_A_PASS))
-        batch.after_commit(lambda: batch.memory.wake("dependencies"))
+                await _apply_edges(batch, await batch.query(downstream, seqs, _EDGES_PER_RUN))
+        batch.after_commit(lambda: batch.state.wake("dependencies"))
         return len(due)
 
 
-async def _settle(batch: Batch, edges: list[SeenEdge]) -> list[TaskRecord]:
+async def _apply_edges(batch: Batch, edges: list[EdgeWithStatus]) -> list[TaskRecord]:
     """Count these edges, and return the tasks that they failed or revived."""
-    by_task: dict[int, list[SeenEdge]] = {}
+    by_task: dict[int, list[EdgeWithStatus]] = {}
     for edge in edges:
         by_task.setdefault(edge[0].task_seq, []).append(edge)
     dependants = {task.seq: task for task in await batch.find(tasks.by_seq, list(by_task))}
     counted = [recount(dependants[seq], own) for seq, own in by_task.items()]
     # Marked before any task moves, since a move makes edges due again.
     await batch.write(dependencies.mark_seen, [edge for _, seen, _ in counted for edge in seen])
-    moved = [each for task, _, cause in counted if (each := _follow(batch, task, cause))]
+    moved = [each for task, _, cause in counted if (each := _advance(batch, task, cause))]
     if revived := [task.id for task in moved if task.status != "failed"]:
-        await batch.write(changes.forget_letters, revived)
+        await batch.write(changes.delete_dead_letters, revived)
     return moved
 
 
-def _follow(batch: Batch, task: TaskRecord, cause: str | None) -> TaskRecord | None:
+def _advance(batch: Batch, task: TaskRecord, cause: str | None) -> TaskRecord | None:
     """Move a task as its counts demand. Return it if it failed or was revived."""
     if task.status == "waiting" and cause is not None:
         return finalize.fail(batch, task, REASON, ErrorInfo("DependencyFailed", cause))
@@ -86,9 +88,9 @@ def _follow(batch: Batch, task: TaskRecord, cause: str | None) -> TaskRecord | N
         # its old route, as it would have done had it been waiting all along.
         with contextlib.suppress(InvalidRequest):
             task = rerouted(batch, task)
-        return batch.put(place_for_handler(batch, task, revive=True), "revived")
+        return batch.put(enqueue_or_hold(batch, task, revive=True), "revived")
     if task.hold == "dependency" and not task.unmet:
-        task = lifecycle.place(task, batch.now)
+        task = lifecycle.enqueue_or_hold(task, batch.now)
         batch.put(task, task.status)
     elif task != batch.get(task.id):
         batch.put(task)

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 from synthorg.engine.batch import Batch, to_json
 from synthorg.tasks import lifecycle
 from synthorg.tasks.names import new_id
-from synthorg.tasks.record import LetterRecord, Notice, Status, TaskRecord
+from synthorg.tasks.record import DeadLetterRecord, OutboxMessage, Status, TaskRecord
 from synthorg.tasks.retry import backoff_delay
 from synthorg.tasks.views import ErrorInfo
 
@@ -18,7 +18,7 @@ def release(batch: Batch, task: TaskRecord, reported: Status | None) -> TaskReco
     """End the lease, and give back the part of the token estimate that the run did not use."""
     if task.tokens_used is not None and task.tokens_used < task.tokens:
         # After the commit, since a refund that was made twice would let too much through.
-        unused, limits = task.tokens - task.tokens_used, batch.memory.limits
+        unused, limits = task.tokens - task.tokens_used, batch.state.limits
         batch.after_commit(lambda: limits.correct(task.lane, -unused, batch.now))
     return lifecycle.release(task, reported)
 
@@ -39,9 +39,9 @@ def cancel(batch: Batch, task: TaskRecord) -> TaskRecord:
 def fail(batch: Batch, task: TaskRecord, reason: str, error: ErrorInfo) -> TaskRecord:
     """Fail a task for good, and store its dead letter in the same transaction."""
     text = to_json(error)
-    detail = {"reason": reason, "error": _brief(error)}
+    detail = {"reason": reason, "error": _shortened(error)}
     task = batch.put(lifecycle.fail(task, reason, text, batch.now), "failed", detail)
-    letter = LetterRecord(
+    letter = DeadLetterRecord(
         seq=batch.next_seq(),
         id=new_id(),
         task_seq=task.seq,
@@ -55,17 +55,17 @@ def fail(batch: Batch, task: TaskRecord, reason: str, error: ErrorInfo) -> TaskR
         raw_size=None,
         created_at=batch.now,
     )
-    add_letter(batch, letter)
+    add_dead_letter(batch, letter)
     publish_result(batch, task, None)
     return task
 
 
-def add_letter(batch: Batch, letter: LetterRecord) -> None:
+def add_dead_letter(batch: Batch, letter: DeadLetterRecord) -> None:
     batch.staged.letters.append(letter)
-    if batch.memory.settings.uses_workers:
+    if batch.state.settings.uses_workers:
         body = {"task_id": letter.task_id, "dead_letter_id": letter.id, "reason": letter.reason}
         about = letter.task_id or letter.id
-        batch.staged.notices.append(Notice(letter.seq, "dead", about, to_json(body)))
+        batch.staged.outbox.append(OutboxMessage(letter.seq, "dead", about, to_json(body)))
 
 
 def fail_attempt(
@@ -75,11 +75,11 @@ def fail_attempt(
     if not lifecycle.has_attempts_left(task):
         return fail(batch, task, reason, error)
     if delay is None:
-        memory = batch.memory
-        longest, chance = memory.settings.queue.max_backoff_seconds, memory.random.random()
+        state = batch.state
+        longest, chance = state.settings.queue.max_backoff_seconds, state.random.random()
         delay = backoff_delay(task.backoff, task.attempt - task.forgiven, longest, chance)
     retrying = lifecycle.retry(task, to_json(error), batch.now + delay)
-    return batch.put(retrying, "retrying", {"delay": round(delay, 3), "error": _brief(error)})
+    return batch.put(retrying, "retrying", {"delay": round(delay, 3), "error": _shortened(error)})
 
 
 def hand_back(batch: Batch, task: TaskRecord) -> TaskRecord:
@@ -90,7 +90,7 @@ def hand_back(batch: Batch, task: TaskRecord) -> TaskRecord:
     return batch.put(lifecycle.hand_back(task, batch.now), "handed_back")
 
 
-def _brief(error: ErrorInfo) -> ErrorInfo:
+def _shortened(error: ErrorInfo) -> ErrorInfo:
     """Shorten an error for the history, which keeps one for every attempt."""
     trace = error.traceback and error.traceback[-_EVENT_TEXT:]
     return replace(error, message=error.message[:_EVENT_TEXT], traceback=trace)
@@ -100,7 +100,7 @@ def publish_result(batch: Batch, task: TaskRecord, result: str | None) -> None:
     """Owe the broker a notice of a final task, if it was submitted there."""
     if not task.publish_result:
         return
-    error = task.error and _brief(msgspec.json.decode(task.error, type=ErrorInfo))
+    error = task.error and _shortened(msgspec.json.decode(task.error, type=ErrorInfo))
     body: dict[str, object] = {
         "task_id": task.id,
         "status": task.status,
@@ -109,4 +109,4 @@ def publish_result(batch: Batch, task: TaskRecord, result: str | None) -> None:
     }
     if result is not None and len(encoded := result.encode()) <= _LARGEST_PUBLISHED_RESULT:
         body["result"] = msgspec.Raw(encoded)
-    batch.staged.notices.append(Notice(batch.next_seq(), "result", task.id, to_json(body)))
+    batch.staged.outbox.append(OutboxMessage(batch.next_seq(), "result", task.id, to_json(body)))

@@ -9,7 +9,7 @@ from synthorg.tasks import lifecycle
 from synthorg.tasks.record import Status
 from synthorg.tasks.views import ErrorInfo
 
-_ROWS_A_PASS = 500
+_ROWS_PER_RUN = 500
 _DAY = 86400
 
 
@@ -17,35 +17,35 @@ class ReleaseDue(Mutation[int]):
     """Queue the tasks whose delay or backoff is over."""
 
     async def apply(self, batch: Batch) -> int:
-        due = await batch.find(tasks.due, batch.now, _ROWS_A_PASS)
+        due = await batch.find(tasks.due, batch.now, _ROWS_PER_RUN)
         for task in due:
-            batch.put(lifecycle.place(task, batch.now), "queued")
+            batch.put(lifecycle.enqueue_or_hold(task, batch.now), "queued")
         if (soonest := await batch.query(tasks.next_due)) is not None:
-            batch.after_commit(lambda: batch.memory.wake("time", soonest))
+            batch.after_commit(lambda: batch.state.wake("time", soonest))
         return len(due)
 
 
-class PlaceHandled(Mutation[int]):
+class ReleaseForHandlers(Mutation[int]):
     """Route the tasks that waited for a handler which is now known."""
 
     async def apply(self, batch: Batch) -> int:
-        memory = batch.memory
-        names = sorted(memory.unplaced & memory.handlers.keys())
+        state = batch.state
+        names = sorted(state.unplaced & state.handlers.keys())
         # Oldest first over all the names, since tasks of several may share a concurrency key.
-        seqs = await batch.query(tasks.held_for_handlers, names, _ROWS_A_PASS)
+        seqs = await batch.query(tasks.held_for_handlers, names, _ROWS_PER_RUN)
         for task in await batch.find(tasks.by_seq, seqs) if seqs else ():
             try:
-                placed = lifecycle.place(rerouted(batch, task), batch.now)
+                placed = lifecycle.enqueue_or_hold(rerouted(batch, task), batch.now)
             except InvalidRequest as error:
                 finalize.fail(batch, task, error.code, ErrorInfo("RoutingError", str(error)))
             else:
                 batch.put(placed, placed.status)
-        if len(seqs) == _ROWS_A_PASS:
-            batch.after_commit(lambda: memory.wake("handlers"))
+        if len(seqs) == _ROWS_PER_RUN:
+            batch.after_commit(lambda: state.wake("handlers"))
         else:
             # From here on, this batch and later ones place such tasks as they arrive.
-            memory.unplaced.difference_update(names)
-            batch.undo.append(lambda: memory.unplaced.update(names))
+            state.unplaced.difference_update(names)
+            batch.undo.append(lambda: state.unplaced.update(names))
         return len(seqs)
 
 
@@ -56,29 +56,29 @@ class Prune(Mutation[int]):
         self._reached: dict[Status, tuple[float, int]] = {}
 
     async def apply(self, batch: Batch) -> int:
-        keep = batch.memory.settings.retention
+        keep = batch.state.settings.retention
         days: dict[Status, float] = {
             "completed": keep.completed_days,
             "cancelled": keep.cancelled_days,
             "failed": keep.failed_days,
         }
         deleted = await batch.query(
-            dead_letters.prune, batch.now - keep.failed_days * _DAY, _ROWS_A_PASS
+            dead_letters.prune, batch.now - keep.failed_days * _DAY, _ROWS_PER_RUN
         )
-        more = deleted >= _ROWS_A_PASS
+        more = deleted >= _ROWS_PER_RUN
         for status, kept_for in days.items():
             cutoff, after = batch.now - kept_for * _DAY, self._reached.pop(status, (0.0, 0))
-            old = await batch.find(tasks.finished_before, status, cutoff, after, _ROWS_A_PASS)
+            old = await batch.find(tasks.finished_before, status, cutoff, after, _ROWS_PER_RUN)
             if not old:
                 continue
             needed = await batch.query(dependencies.dependants, [task.seq for task in old])
-            doomed = [task for task in old if task.seq not in needed and task.lease is None]
-            await batch.delete(doomed)
-            deleted += len(doomed)
-            if len(old) == _ROWS_A_PASS:
+            expired = [task for task in old if task.seq not in needed and task.lease is None]
+            await batch.delete(expired)
+            deleted += len(expired)
+            if len(old) == _ROWS_PER_RUN:
                 # Tasks that must stay would otherwise be found first for ever.
                 self._reached[status] = (old[-1].finished_at or 0.0, old[-1].seq)
                 more = True
         again = batch.now + (0 if more else keep.interval_seconds)
-        batch.after_commit(lambda: batch.memory.wake("prune", again))
+        batch.after_commit(lambda: batch.state.wake("prune", again))
         return deleted

@@ -4,11 +4,11 @@ from synthorg.engine.batch import Batch, Mutation
 from synthorg.store import outbox
 
 
-class ForgetNotices(Mutation[None]):
+class DeleteOutboxMessages(Mutation[None]):
     """The broker has these notices."""
 
     def __init__(self, seqs: list[int]) -> None:
         self._seqs = seqs
 
     async def apply(self, batch: Batch) -> None:
-        await batch.write(outbox.delete_notices, self._seqs)
+        await batch.write(outbox.delete, self._seqs)

@@ -11,5 +11,5 @@ class SetPaused(Mutation[None]):
 
     async def apply(self, batch: Batch) -> None:
         await batch.write(limits.set_paused, self._queue, self._paused)
-        paused = batch.memory.paused
+        paused = batch.state.paused
         batch.after_commit(lambda: (paused.add if self._paused else paused.discard)(self._queue))

@@ -4,10 +4,10 @@ import hashlib
 
 import msgspec
 
-from synthorg.dispatch.fleet import Member
+from synthorg.dispatch.fleet import WorkerInfo
 from synthorg.engine.batch import Batch, Mutation
 from synthorg.engine.mutations.schedules import save_schedule
-from synthorg.engine.state import Memory
+from synthorg.engine.state import EngineState
 from synthorg.logs import get_logger
 from synthorg.store import schedules
 from synthorg.store.schedules import Revision
@@ -16,23 +16,26 @@ from synthorg.tasks.protocol import Announcement
 log = get_logger("synthorg.engine.deploys")
 
 
-async def note_revision(batch: Batch, said: Announcement) -> Revision | None:
+async def record_revision(batch: Batch, announced: Announcement) -> Revision | None:
     """Record which set of schedules a worker declares, and for which app."""
-    if said.app is None:
+    if announced.app is None:
         return None
-    encoded = msgspec.json.encode(said.schedules, order="sorted")
+    encoded = msgspec.json.encode(announced.schedules, order="sorted")
     digest = hashlib.blake2b(encoded, digest_size=12).hexdigest()
-    known, names = await batch.query(schedules.revisions), {spec.name for spec in said.handlers}
-    app = _identify(said.app, names, known)
+    known, names = (
+        await batch.query(schedules.revisions),
+        {spec.name for spec in announced.handlers},
+    )
+    app = _identify(announced.app, names, known)
     seen = next((each for each in known if (each.app, each.revision) == (app, digest)), None)
     revision = seen or Revision(app, digest, batch.next_seq(), 0, "")
     revision = revision._replace(handlers=" ".join(sorted(names.union(revision.handlers.split()))))
     if revision != seen:
         await batch.write(schedules.save_revision, revision)
-        batch.after_commit(lambda: batch.memory.revisions.update({(app, digest): revision}))
+        batch.after_commit(lambda: batch.state.revisions.update({(app, digest): revision}))
     if revision.applied:
         # Put back those that someone has deleted.
-        for name, spec in said.schedules.items():
+        for name, spec in announced.schedules.items():
             if await batch.query(schedules.schedule, name) is None:
                 await save_schedule(batch, name, spec, app)
     return revision
@@ -48,7 +51,7 @@ def _identify(name: str, handlers: set[str], known: list[Revision]) -> str:
     return f"{name} #{len({each.app for each in namesakes}) + 1}" if namesakes else name
 
 
-class Deploys:
+class ScheduleSync:
     """Decides whose word counts when the workers of one app declare different schedules.
 
     The set that was first seen last wins at once, and old workers that restart during a rolling
@@ -56,43 +59,43 @@ class Deploys:
     declared the one in force for two leases, or when the app's whole fleet has been replaced.
     """
 
-    def __init__(self, memory: Memory) -> None:
-        self._memory = memory
+    def __init__(self, state: EngineState) -> None:
+        self._state = state
         self._unseen_since: dict[str, float] = {}
         #: Each app's workers, when one of them last declared the set that is in force.
         self._fleets: dict[str, list[str]] = {}
 
-    def to_apply(self) -> list[Member]:
-        memory = self._memory
-        live: dict[str, dict[int, Member]] = {}
+    def to_apply(self) -> list[WorkerInfo]:
+        state = self._state
+        live: dict[str, dict[int, WorkerInfo]] = {}
         fleets: dict[str, list[str]] = {}
-        for member in memory.fleet.members.values():
-            if revision := memory.revisions.get((member.announcement.app or "", member.revision)):
-                live.setdefault(revision.app, {})[revision.seq] = member
-                fleets.setdefault(revision.app, []).append(member.id)
-        in_force = {each.app: each.seq for each in memory.revisions.values() if each.applied}
+        for worker in state.fleet.workers.values():
+            if revision := state.revisions.get((worker.announcement.app or "", worker.revision)):
+                live.setdefault(revision.app, {})[revision.seq] = worker
+                fleets.setdefault(revision.app, []).append(worker.id)
+        in_force = {each.app: each.seq for each in state.revisions.values() if each.applied}
         winners, unseen_since = [], {}
-        for app, members in live.items():
-            newest, current = max(members), in_force.get(app, 0)
+        for app, workers in live.items():
+            newest, current = max(workers), in_force.get(app, 0)
             if newest < current:
-                since = unseen_since[app] = self._unseen_since.get(app, memory.heard)
+                since = unseen_since[app] = self._unseen_since.get(app, state.lease_time)
                 former = self._fleets.get(app)
-                replaced = former and all(map(memory.fleet.has_departed, former))
-                if replaced or memory.heard - since > 2 * memory.leases.seconds:
-                    winners.append(members[newest])
+                replaced = former and all(map(state.fleet.has_departed, former))
+                if replaced or state.lease_time - since > 2 * state.leases.seconds:
+                    winners.append(workers[newest])
             else:
                 self._fleets[app] = fleets[app]
                 if newest > current:
-                    winners.append(members[newest])
+                    winners.append(workers[newest])
         self._unseen_since = unseen_since
         return winners
 
 
-class ApplyDeclared(Mutation[int]):
+class ApplyDeclaredSchedules(Mutation[int]):
     """Make an app's stored schedules those that one of its workers declares."""
 
-    def __init__(self, member: Member) -> None:
-        self._member = member
+    def __init__(self, worker: WorkerInfo) -> None:
+        self._member = worker
 
     async def apply(self, batch: Batch) -> int:
         declared, app = self._member.announcement.schedules, self._member.announcement.app or ""
@@ -109,5 +112,5 @@ class ApplyDeclared(Mutation[int]):
         }
         for revision in revisions.values():
             await batch.write(schedules.save_revision, revision)
-        batch.after_commit(lambda: batch.memory.revisions.update(revisions))
+        batch.after_commit(lambda: batch.state.revisions.update(revisions))
         return len(declared)

@@ -15,11 +15,11 @@ from synthorg.tasks import submission
 from synthorg.tasks.record import FINAL
 from synthorg.tasks.schedules import Schedule, ScheduleSpec, check_schedule, due_ticks, ticks_after
 from synthorg.tasks.validation import within
-from synthorg.tasks.views import moment, optional_moment
+from synthorg.tasks.views import optional_datetime, to_datetime
 
 log = get_logger("synthorg.engine.scheduling")
 
-_SCHEDULES_A_PASS = 50
+_SCHEDULES_PER_RUN = 50
 
 
 def unknown_schedule(name: str) -> NotFound:
@@ -43,8 +43,8 @@ def describe(record: ScheduleRecord) -> Schedule:
         catch_up=spec.catch_up,
         skip_if_running=spec.skip_if_running,
         app=record.app,
-        next_times=[moment(each) for each in times],
-        last_tick=optional_moment(record.last_tick),
+        next_times=[to_datetime(each) for each in times],
+        last_tick=optional_datetime(record.last_tick),
         last_task_id=record.last_task_id,
         last_error=record.last_error,
     )
@@ -59,7 +59,7 @@ async def save_schedule(
     if old is None or _spec(old).timing != spec.timing:
         record = record._replace(next_at=next(ticks_after(spec, batch.now), None))
     await batch.write(schedules.save_schedule, record)
-    batch.after_commit(lambda: batch.memory.wake("schedules"))
+    batch.after_commit(lambda: batch.state.wake("schedules"))
     return record, old is None
 
 
@@ -73,7 +73,7 @@ class PutSchedule(Mutation[tuple[ScheduleRecord, bool]]):
     async def apply(self, batch: Batch) -> tuple[ScheduleRecord, bool]:
         check_schedule(self._spec, batch.now)
         try:
-            batch.memory.router.check_tier(self._spec.task.tier)
+            batch.state.router.check_tier(self._spec.task.tier)
         except RequestError as error:
             raise within("task", error) from None
         return await save_schedule(batch, self._name, self._spec, None)
@@ -93,8 +93,8 @@ class FireSchedules(Mutation[int]):
     """Returns the number of tasks made."""
 
     async def apply(self, batch: Batch) -> int:
-        made, up_since = 0, batch.memory.up_since
-        for record in await batch.query(schedules.due_schedules, batch.now, _SCHEDULES_A_PASS):
+        made, up_since = 0, batch.state.up_since
+        for record in await batch.query(schedules.due_schedules, batch.now, _SCHEDULES_PER_RUN):
             spec = _spec(record)
             ticks, following = due_ticks(spec, record.next_at or batch.now, batch.now, up_since)
             for tick in ticks:
@@ -104,7 +104,7 @@ class FireSchedules(Mutation[int]):
                 made += record.last_error is None
             await batch.write(schedules.save_schedule, record._replace(next_at=following))
         if (soonest := await batch.query(schedules.next_tick)) is not None:
-            batch.after_commit(lambda: batch.memory.wake("schedules", soonest))
+            batch.after_commit(lambda: batch.state.wake("schedules", soonest))
         return made
 
 
@@ -120,7 +120,7 @@ async def _fire(
     batch: Batch, record: ScheduleRecord, spec: ScheduleSpec, tick: float
 ) -> ScheduleRecord:
     metadata = msgspec.json.decode(spec.task.metadata, type=dict[str, Raw] | None) or {}
-    marks = {"schedule": record.name, "scheduled_for": moment(tick)}
+    marks = {"schedule": record.name, "scheduled_for": to_datetime(tick)}
     task = msgspec.structs.replace(spec.task, metadata=Raw(to_json(metadata | marks).encode()))
     try:
         (accepted,) = await CreateTasks([submission.check(task)]).apply(batch)

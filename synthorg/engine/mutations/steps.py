@@ -27,6 +27,6 @@ class StoreStep(Mutation[None]):
         task, name = batch.require(self._task_id), self._step.name
         if task.status != "running" or task.lease != self._step.lease:
             raise lease_lost(task)
-        if await batch.write(steps.add_step, task.seq, task.steps, name, self._result):
+        if await batch.write(steps.add, task.seq, task.steps, name, self._result):
             task = replace(task, steps=task.steps + 1, version=task.version + 1)
             batch.put(task, "step", {"name": name})

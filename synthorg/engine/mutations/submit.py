@@ -17,7 +17,7 @@ from synthorg.store.tasks import ScopedKey
 from synthorg.tasks import lifecycle
 from synthorg.tasks.names import new_id
 from synthorg.tasks.record import FINAL, TaskInput, TaskRecord
-from synthorg.tasks.submission import Checked, Options, Submission, start_time
+from synthorg.tasks.submission import Options, Submission, ValidatedSubmission, start_time
 from synthorg.tasks.validation import invalid, within
 
 
@@ -33,7 +33,7 @@ class Accepted:
 class _Plan:
     """A submission that passed every check."""
 
-    checked: Checked
+    validated: ValidatedSubmission
     id: str
     is_new: bool
     needs: Sequence[str] = ()
@@ -54,7 +54,7 @@ class CreateTasks(Mutation[list[Accepted]]):
 
     def __init__(
         self,
-        submissions: Sequence[Checked],
+        submissions: Sequence[ValidatedSubmission],
         *,
         in_batch: bool = False,
         publish_result: bool = False,
@@ -66,10 +66,10 @@ class CreateTasks(Mutation[list[Accepted]]):
         self.size = sum(len(each.args) + len(each.kwargs) for each in submissions)
 
     def task_ids(self) -> Iterable[str]:
-        for checked in self._submissions:
-            if checked.submission.id is not None:
-                yield checked.submission.id
-            yield from checked.submission.depends_on or ()
+        for validated in self._submissions:
+            if validated.submission.id is not None:
+                yield validated.submission.id
+            yield from validated.submission.depends_on or ()
 
     async def apply(self, batch: Batch) -> list[Accepted]:
         await batch.load_keys(filter(None, (_key(each.submission) for each in self._submissions)))
@@ -79,11 +79,11 @@ class CreateTasks(Mutation[list[Accepted]]):
             try:
                 _resolve(batch, plan, new, aliases)
             except RequestError as error:
-                raise self._blame(index, error) from None
+                raise self._locate_error(index, error) from None
         for index, plan in enumerate(plans):
             first = new.get(plan.id) or batch.require(plan.id)
             if first.fingerprint != plan.fingerprint:
-                raise self._blame(index, _other_content(plan))
+                raise self._locate_error(index, _other_content(plan))
         _refuse_cycles(new)
 
         seqs = {task_id: batch.next_seq() for task_id in new}
@@ -112,8 +112,8 @@ class CreateTasks(Mutation[list[Accepted]]):
         plans, aliases = [], {}
         ids: set[str] = set()
         keys: dict[ScopedKey, str] = {}
-        for checked in self._submissions:
-            given, key = checked.submission.id, _key(checked.submission)
+        for validated in self._submissions:
+            given, key = validated.submission.id, _key(validated.submission)
             first = None
             if given is not None and (given in ids or batch.get(given) is not None):
                 first = given
@@ -122,25 +122,25 @@ class CreateTasks(Mutation[list[Accepted]]):
                 first = stored.id if stored else keys.get(key)
                 if first is not None and given is not None:
                     aliases[given] = first
-            plan = _Plan(checked, first or given or new_id(), is_new=first is None)
+            plan = _Plan(validated, first or given or new_id(), is_new=first is None)
             plans.append(plan)
             ids.add(plan.id)
             if key is not None:
                 keys.setdefault(key, plan.id)
         return plans, aliases
 
-    def _blame(self, index: int, error: RequestError) -> RequestError:
+    def _locate_error(self, index: int, error: RequestError) -> RequestError:
         return within(f"tasks[{index}]", error) if self._in_batch else error
 
     def _stage(self, batch: Batch, plan: _Plan, seqs: dict[str, int]) -> TaskInput:
-        checked, seq = plan.checked, seqs[plan.id]
-        s, unmet = checked.submission, 0
-        for place, needed in enumerate(plan.needs):
+        validated, seq = plan.validated, seqs[plan.id]
+        s, unmet = validated.submission, 0
+        for index, needed in enumerate(plan.needs):
             stored = None if needed in seqs else batch.require(needed)
             met = stored is not None and stored.status == "completed"
             due = stored is not None and stored.status in FINAL and not met
             needs_seq = stored.seq if stored else seqs[needed]
-            edge = Edge(seq, place, needs_seq, needed, "met" if met else "open", int(due))
+            edge = Edge(seq, index, needs_seq, needed, "met" if met else "open", int(due))
             batch.staged.edges.append(edge)
             unmet += not met
         assert plan.route is not None
@@ -162,12 +162,12 @@ class CreateTasks(Mutation[list[Accepted]]):
             run_at=start_time(s, batch.now),
             unmet=unmet,
         )
-        batch.add(place_for_handler(batch, task), "submitted")
+        batch.add(enqueue_or_hold(batch, task), "submitted")
         task_input = TaskInput(
             seq,
-            checked.args,
-            checked.kwargs,
-            checked.metadata,
+            validated.args,
+            validated.kwargs,
+            validated.metadata,
             to_json(plan.needs) if plan.needs else None,
             to_json(s.trace) if s.trace else None,
             s.delay,
@@ -176,28 +176,28 @@ class CreateTasks(Mutation[list[Accepted]]):
         return task_input
 
 
-def place_for_handler(batch: Batch, task: TaskRecord, *, revive: bool = False) -> TaskRecord:
+def enqueue_or_hold(batch: Batch, task: TaskRecord, *, revive: bool = False) -> TaskRecord:
     """Place a task, which is held if its handler is unknown or older ones are held for it."""
-    memory = batch.memory
-    has_handler = memory.can_place(task.name)
+    state = batch.state
+    has_handler = state.can_place(task.name)
     if not has_handler:
-        memory.unplaced.add(task.name)
-        if task.name in memory.handlers:
-            batch.after_commit(lambda: memory.wake("handlers"))
-    move = lifecycle.revive if revive else lifecycle.place
+        state.unplaced.add(task.name)
+        if task.name in state.handlers:
+            batch.after_commit(lambda: state.wake("handlers"))
+    move = lifecycle.revive if revive else lifecycle.enqueue_or_hold
     return move(task, batch.now, has_handler=has_handler)
 
 
 def rerouted(batch: Batch, task: TaskRecord) -> TaskRecord:
     """Send a task through the router again, under the rules and the handler of today."""
-    asked = msgspec.json.decode(task.requested, type=Options)
-    handler = batch.memory.handler_options(task.name)
-    route = batch.memory.router.route(task.name, asked, handler, task.tokens)
+    requested = msgspec.json.decode(task.requested, type=Options)
+    handler = batch.state.handler_options(task.name)
+    route = batch.state.router.route(task.name, requested, handler, task.tokens)
     return msgspec.structs.replace(task, **route._asdict())
 
 
 def _resolve(batch: Batch, plan: _Plan, new: dict[str, _Plan], aliases: dict[str, str]) -> None:
-    s, digest = plan.checked.submission, plan.checked.digest
+    s, digest = plan.validated.submission, plan.validated.digest
     if s.depends_on:
         plan.needs = [aliases.get(needed, needed) for needed in s.depends_on]
         digest = hashlib.blake2b(digest + to_json(plan.needs).encode(), digest_size=8).digest()
@@ -207,10 +207,10 @@ def _resolve(batch: Batch, plan: _Plan, new: dict[str, _Plan], aliases: dict[str
     for needed in plan.needs:
         if needed not in new and batch.get(needed) is None:
             raise invalid("depends_on", f"there is no task {needed!r}", "unknown_dependency")
-    asked = Options(s.queue, s.tier, s.priority, s.max_attempts, s.timeout, s.backoff)
-    memory = batch.memory
-    plan.requested = to_json(asked)
-    plan.route = memory.router.route(s.name, asked, memory.handler_options(s.name), s.tokens or 0)
+    requested = Options(s.queue, s.tier, s.priority, s.max_attempts, s.timeout, s.backoff)
+    state = batch.state
+    plan.requested = to_json(requested)
+    plan.route = state.router.route(s.name, requested, state.handler_options(s.name), s.tokens or 0)
 
 
 async def _answer_repeat(batch: Batch, task: TaskRecord) -> None:
@@ -223,7 +223,7 @@ async def _answer_repeat(batch: Batch, task: TaskRecord) -> None:
 
 
 def _other_content(plan: _Plan) -> Conflict:
-    field = "id" if plan.checked.submission.id == plan.id else "idempotency_key"
+    field = "id" if plan.validated.submission.id == plan.id else "idempotency_key"
     return Conflict(
         f"{field}: already used by task {plan.id}, whose content is different",
         code="idempotency_conflict",

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from synthorg.engine.batch import Batch, Mutation, to_json
 from synthorg.engine.mutations import finalize
-from synthorg.engine.mutations.claim import ComeBack, claim
+from synthorg.engine.mutations.claim import RetryClaim, claim
 from synthorg.errors import Conflict, RequestError, TooLarge
 from synthorg.tasks import protocol
 from synthorg.tasks.protocol import Answer, Assignment, Refusal, Report, Transition
@@ -23,7 +23,7 @@ _SHORTEST_NAK = 0.005
 
 def refused(task_id: str | None, error: RequestError) -> Answer:
     refusal = Refusal(error.status, error.code, str(error))
-    if isinstance(error, ComeBack) and error.delay <= LONGEST_NAK:
+    if isinstance(error, RetryClaim) and error.delay <= LONGEST_NAK:
         return Answer(task_id, "nak", delay=max(error.delay, _SHORTEST_NAK), refusal=refusal)
     return Answer(task_id, "ack" if error.status in (404, 409) else "hold", refusal=refusal)
 
@@ -43,23 +43,23 @@ class ApplyTransitions(Mutation[list[Answer]]):
 
     async def apply(self, batch: Batch) -> list[Answer]:
         for report in self._reports:
-            _note(batch, report)
+            _apply_report(batch, report)
         answers: list[Answer] = []
         granted: list[tuple[Answer, TaskRecord, float]] = []
-        for asked in self._transitions:
+        for transition in self._transitions:
             try:
-                if asked.id is None:
+                if transition.id is None:
                     raise invalid("id", "this field is required", "missing_field")
-                task = batch.require(asked.id, asked.expected_version)
-                if asked.status == "running":
+                task = batch.require(transition.id, transition.expected_version)
+                if transition.status == "running":
                     answer = Answer(task.id, "hold", "running")
-                    granted.append((answer, *claim(batch, task, asked)))
+                    granted.append((answer, *claim(batch, task, transition)))
                 else:
-                    answer = _end_run(batch, task, asked)
+                    answer = _end_run(batch, task, transition)
             except RequestError as error:
-                answer = refused(asked.id, error)
+                answer = refused(transition.id, error)
                 if answer.message == "ack":
-                    batch.memory.window.message_gone(asked.id or "", asked.generation)
+                    batch.state.window.message_gone(transition.id or "", transition.generation)
             answers.append(answer)
         if granted:
             inputs = await batch.inputs([task.seq for _, task, _ in granted])
@@ -68,24 +68,24 @@ class ApplyTransitions(Mutation[list[Answer]]):
         return answers
 
 
-def _assignment(task: TaskRecord, given: TaskInput, start_in: float) -> Assignment:
+def _assignment(task: TaskRecord, task_input: TaskInput, start_in: float) -> Assignment:
     return Assignment(
         task.name,
-        Raw(given.args),
-        Raw(given.kwargs),
+        Raw(task_input.args),
+        Raw(task_input.kwargs),
         task.attempt,
         task.max_attempts,
         task.created_at,
         task.queue,
         task.tier,
         task.tenant or None,
-        Raw(given.metadata),
-        msgspec.json.decode(given.trace) if given.trace else None,
+        Raw(task_input.metadata),
+        msgspec.json.decode(task_input.trace) if task_input.trace else None,
         task.timeout,
         start_in,
         bool(task.isolate),
         task.steps > 0,
-        given.depends_on is not None,
+        task_input.depends_on is not None,
     )
 
 
@@ -95,33 +95,33 @@ def lease_lost(task: TaskRecord) -> Conflict:
     return Conflict(f"this is not the current lease of task {task.id}", code="stale_lease")
 
 
-def _end_run(batch: Batch, task: TaskRecord, asked: Transition) -> Answer:
-    if task.lease != asked.lease:
-        if (task.last_lease, task.last_outcome) != (asked.lease, asked.status):
+def _end_run(batch: Batch, task: TaskRecord, transition: Transition) -> Answer:
+    if task.lease != transition.lease:
+        if (task.last_lease, task.last_outcome) != (transition.lease, transition.status):
             raise lease_lost(task)
     elif task.status == "cancelled":
         batch.put(finalize.release(batch, task, None))
         raise lease_lost(task)
-    elif asked.status == "completed":
-        result, _ = check_value(asked.result, "result")
-        task = finalize.complete(batch, finalize.release(batch, task, asked.status), result)
-    elif asked.status == "queued":
-        task = finalize.hand_back(batch, finalize.release(batch, task, asked.status))
+    elif transition.status == "completed":
+        result, _ = check_value(transition.result, "result")
+        task = finalize.complete(batch, finalize.release(batch, task, transition.status), result)
+    elif transition.status == "queued":
+        task = finalize.hand_back(batch, finalize.release(batch, task, transition.status))
     else:
-        error = _checked_error(asked.error)
-        task = finalize.release(batch, task, asked.status)
-        if asked.permanent:
-            task = finalize.fail(batch, task, asked.reason or "permanent_error", error)
+        error = _checked_error(transition.error)
+        task = finalize.release(batch, task, transition.status)
+        if transition.permanent:
+            task = finalize.fail(batch, task, transition.reason or "permanent_error", error)
         else:
-            reason = asked.reason or "max_attempts"
-            task = finalize.fail_attempt(batch, task, error, reason, asked.retry_after)
+            reason = transition.reason or "max_attempts"
+            task = finalize.fail_attempt(batch, task, error, reason, transition.retry_after)
 
     # A keyed task is not nak'd: it has to be admitted by its key again.
     if task.status == "retrying" and task.concurrency_key is None:
         delay = (task.run_at or 0) - batch.now
-        pool = batch.memory.fleet.pool(task.lane, task.name)
+        pool = batch.state.fleet.pool(task.lane, task.name)
         slots = pool.slots if pool else 0
-        if delay <= LONGEST_NAK and batch.memory.window.back_off(task.id, slots, batch.now):
+        if delay <= LONGEST_NAK and batch.state.window.back_off(task.id, slots, batch.now):
             return Answer(task.id, "nak", task.status, max(delay, _SHORTEST_NAK))
     return Answer(task.id, "ack", task.status)
 
@@ -137,7 +137,7 @@ def _checked_error(error: ErrorInfo | str | None) -> ErrorInfo:
     return error
 
 
-def _note(batch: Batch, report: Report) -> None:
+def _apply_report(batch: Batch, report: Report) -> None:
     task = batch.get(report.id)
     if task is None or task.lease != report.lease:
         return
@@ -151,6 +151,6 @@ def _note(batch: Batch, report: Report) -> None:
     if report.tokens_used is not None and report.tokens_used > (task.tokens_used or -1):
         # An overrun is charged at once. A refund waits until the run can use no more.
         over = report.tokens_used - max(task.tokens, task.tokens_used or 0)
-        batch.memory.limits.correct(task.lane, max(0, over), batch.now)
+        batch.state.limits.correct(task.lane, max(0, over), batch.now)
         task = replace(task, tokens_used=report.tokens_used)
     batch.put(task)

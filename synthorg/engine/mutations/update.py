@@ -25,23 +25,25 @@ class UpdateTask(TaskMutation[None]):
                 f"task {task.id} is {task.status}, so its options cannot be changed",
                 code="not_editable",
             )
-        given = {
+        changes = {
             name: value
             for name in (*_ROUTED, "concurrency_limit", "tokens")
             if (value := getattr(change, name))
             is not (msgspec.UNSET if name == "timeout" else None)
         }
-        asked = msgspec.json.decode(task.requested, type=Options)
-        asked = replace(asked, **{name: given[name] for name in _ROUTED if name in given})
-        changed = replace(task, requested=to_json(asked), **given)
+        requested = msgspec.json.decode(task.requested, type=Options)
+        requested = replace(
+            requested, **{name: changes[name] for name in _ROUTED if name in changes}
+        )
+        changed = replace(task, requested=to_json(requested), **changes)
         if change.priority is not None:
             changed = replace(changed, priority=PRIORITIES.index(change.priority))
         if (run_at := start_time(change, batch.now)) is not None:
             changed = replace(changed, run_at=run_at)
-            given["run_at"] = run_at
+            changes["run_at"] = run_at
         if not lifecycle.has_attempts_left(changed):
             used = task.attempt - task.forgiven
             raise invalid("max_attempts", f"the task has used {used}; cancel it to stop it")
-        batch.memory.router.check_tokens(task.queue, task.tier, changed.tokens)
-        placed = lifecycle.place(changed, batch.now, has_handler=task.hold != "handler")
-        batch.put(placed, "updated", given)
+        batch.state.router.check_tokens(task.queue, task.tier, changed.tokens)
+        placed = lifecycle.enqueue_or_hold(changed, batch.now, has_handler=task.hold != "handler")
+        batch.put(placed, "updated", changes)

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Sequence
 
 from msgspec.structs import replace
 
-from synthorg.dispatch.fleet import Member
+from synthorg.dispatch.fleet import WorkerInfo
 from synthorg.engine.batch import Batch, Mutation
 from synthorg.engine.mutations import finalize
-from synthorg.engine.mutations.schedule_sync import note_revision
+from synthorg.engine.mutations.schedule_sync import record_revision
 from synthorg.errors import RequestError
 from synthorg.store import handlers, tasks
 from synthorg.tasks.protocol import PROTOCOL, Announcement, Departure
@@ -23,44 +23,44 @@ class Announce(Mutation[None]):
         self._announcement = announcement
 
     async def apply(self, batch: Batch) -> None:
-        memory, said = batch.memory, self._announcement
+        state, announced = batch.state, self._announcement
         self._check(batch)
         changed = [
-            spec for spec in said.handlers if memory.handlers.get(spec.name, (None,))[0] != spec
+            spec for spec in announced.handlers if state.handlers.get(spec.name, (None,))[0] != spec
         ]
         if changed:
-            await batch.write(handlers.save_handlers, changed, batch.now)
+            await batch.write(handlers.save, changed, batch.now)
         digest = ""
-        if revision := await note_revision(batch, said):
-            said, digest = replace(said, app=revision.app), revision.revision
-        names = frozenset(spec.name for spec in said.handlers)
-        member = Member(self._worker_id, said, names, digest, batch.now, memory.heard)
+        if revision := await record_revision(batch, announced):
+            announced, digest = replace(announced, app=revision.app), revision.revision
+        names = frozenset(spec.name for spec in announced.handlers)
+        worker = WorkerInfo(self._worker_id, announced, names, digest, batch.now, state.lease_time)
 
         def join() -> None:
-            memory.handlers.update({spec.name: (spec, batch.now) for spec in changed})
-            memory.fleet.join(member)
-            memory.wake("handlers")
+            state.handlers.update({spec.name: (spec, batch.now) for spec in changed})
+            state.fleet.join(worker)
+            state.wake("handlers")
 
         batch.after_commit(join)
 
     def _check(self, batch: Batch) -> None:
-        said, router = self._announcement, batch.memory.router
-        if said.protocol > PROTOCOL:
-            problem = f"the worker speaks {said.protocol} and this server {PROTOCOL}"
+        announced, router = self._announcement, batch.state.router
+        if announced.protocol > PROTOCOL:
+            problem = f"the worker speaks {announced.protocol} and this server {PROTOCOL}"
             raise invalid("protocol", f"{problem}; upgrade the server first", "protocol_too_new")
-        place = "tiers"
+        field = "tiers"
         try:
-            for tier in said.tiers or ():
+            for tier in announced.tiers or ():
                 router.check_tier(tier)
-            for spec in said.handlers:
-                place = f"handlers.{spec.name}"
+            for spec in announced.handlers:
+                field = f"handlers.{spec.name}"
                 if spec.name not in router.rules.tier_overrides:
                     router.check_tier(spec.options.tier)
-            for name, schedule in said.schedules.items():
-                place = f"schedules.{name}"
+            for name, schedule in announced.schedules.items():
+                field = f"schedules.{name}"
                 check_schedule(schedule, batch.now)
         except RequestError as error:
-            raise (error if place == "tiers" else within(place, error)) from None
+            raise (error if field == "tiers" else within(field, error)) from None
 
 
 class Depart(Mutation[int]):
@@ -71,12 +71,12 @@ class Depart(Mutation[int]):
         self._departure = departure
 
     async def apply(self, batch: Batch) -> int:
-        memory, departure = batch.memory, self._departure
-        member = memory.fleet.depart(self._worker_id)
-        if member is not None and departure.crashed:
+        state, departure = batch.state, self._departure
+        worker = state.fleet.depart(self._worker_id)
+        if worker is not None and departure.crashed:
             # It may have pulled messages that it never claimed.
-            for lane in memory.fleet.lanes_of(member):
-                memory.window.withdraw(memory.window.lane(lane).offered.values())
+            for lane in state.fleet.lanes_of(worker):
+                state.window.withdraw(state.window.lane(lane).offered.values())
         # From SQL rather than memory, to include claims that came earlier in this batch.
         held = [t for t in await batch.find(tasks.leased) if t.worker_id == self._worker_id]
         for task in held:
@@ -107,8 +107,8 @@ class ExpireLeases(Mutation[int]):
         return (task.id for task in self._expired)
 
     async def apply(self, batch: Batch) -> int:
-        leases, count = batch.memory.leases, 0
-        still = {task.lease for task in leases.expired(batch.memory.heard)}
+        leases, count = batch.state.leases, 0
+        still = {task.lease for task in leases.expired(batch.state.lease_time)}
         for candidate in self._expired:
             task = batch.get(candidate.id)
             if task is None or task.lease != candidate.lease or task.lease not in still:

@@ -23,7 +23,7 @@ from synthorg.messaging.factory import build_transport
 from synthorg.messaging.transport.base import Transport
 from synthorg.messaging.transport.message import TransportMessage
 from synthorg.messaging.transport.subscription import Subscription
-from synthorg.runtime.wakeup import Alarm, cancel_and_wait
+from synthorg.runtime.wakeup import Wakeup, cancel_and_wait
 from synthorg.tasks.names import new_id
 
 if TYPE_CHECKING:
@@ -64,8 +64,8 @@ class _Host:
         interval = settings.queue.heartbeat_interval
         self._transport = transport
         self._grace = settings.communication.transport.grace_seconds
-        self._changed = Alarm()
-        self._runners = [Runner(each, inbox_size, self._changed.ring) for each in definitions]
+        self._changed = Wakeup()
+        self._runners = [Runner(each, inbox_size, self._changed.set) for each in definitions]
         states = [runner.state for runner in self._runners]
         self._self = wire.Announcement(
             new_id(), worker_id, socket.gethostname(), os.getpid(), max(interval, 0.01), states
@@ -135,7 +135,7 @@ class _Host:
 
     def _on_reconnect(self) -> None:
         self._has_reconnected = True
-        self._changed.ring()
+        self._changed.set()
 
     async def _call_roll(self) -> None:
         if self._needs_peers:
@@ -184,7 +184,7 @@ class _Host:
             return
         if call.interval and call.interval < self._self.interval:
             self._self.interval = call.interval
-            self._changed.ring()
+            self._changed.set()
         await self._announce(self._standing())
 
     def _on_announcement(self, message: TransportMessage) -> None:

@@ -16,7 +16,7 @@ from synthorg.messaging.agents.directory import Roster, Seat
 from synthorg.messaging.errors import AgentNotFound, NoReply, NoResponders
 from synthorg.messaging.transport.base import Transport
 from synthorg.messaging.transport.message import TransportMessage
-from synthorg.runtime.wakeup import Alarm, cancel_and_wait
+from synthorg.runtime.wakeup import Wakeup, cancel_and_wait
 
 _RESTART_SECONDS = 6.0
 
@@ -66,8 +66,8 @@ class Registry:
                 await cancel_and_wait(caller)
 
     async def _call_roll_on_every_connect(self) -> None:
-        connected = Alarm()
-        self.transport._on_connect(connected.ring)
+        connected = Wakeup()
+        self.transport._on_connect(connected.set)
         while True:
             await self._call_roll()
             await connected.wait()

@@ -15,7 +15,7 @@ from synthorg.messaging.agents.models import AgentDefinition, AgentMessage
 from synthorg.messaging.agents.request import asker
 from synthorg.messaging.agents.wire import AgentState, Fault, Status
 from synthorg.messaging.background import in_thread, wait_for_event
-from synthorg.runtime.wakeup import Alarm
+from synthorg.runtime.wakeup import Wakeup
 
 log = get_logger(__name__)
 
@@ -70,7 +70,7 @@ class Runner:
         self._on_change = on_change
         self._at_work: set[asyncio.Task[None]] = set()
         self._restarts: deque[float] = deque()
-        self._alarm = Alarm()
+        self._wakeup = Wakeup()
         self._restart = asyncio.Event()
         self._settled = asyncio.Event()
         self._finishing = False
@@ -84,13 +84,13 @@ class Runner:
             await letter.answer(f"is busy: {len(self._inbox)} questions are waiting", "busy")
         else:
             self._inbox.append(letter)
-            self._alarm.ring()
+            self._wakeup.set()
 
     def restart(self) -> None:
         """Cancel what it is doing, and start it with new state and all of its restarts."""
         self._restart.set()
         self._settled.clear()
-        self._alarm.ring()
+        self._wakeup.set()
         for task in self._at_work:
             task.cancel()
 
@@ -101,7 +101,7 @@ class Runner:
     def finish(self) -> None:
         """Make `run` return once the inbox is empty."""
         self._finishing = True
-        self._alarm.ring()
+        self._wakeup.set()
 
     async def run(self) -> None:
         asker.set(self.definition.name)
@@ -169,12 +169,12 @@ class Runner:
             # A crash costs the question that caused it, and not the others that are under way.
             if not self._at_work and (life.crash or (self._finishing and not self._inbox)):
                 return
-            await self._alarm.wait()
+            await self._wakeup.wait()
 
     def _track(self, task: "asyncio.Task[None]") -> None:
         self._at_work.add(task)
         task.add_done_callback(self._at_work.discard)
-        task.add_done_callback(lambda _: self._alarm.ring())
+        task.add_done_callback(lambda _: self._wakeup.set())
 
     async def _answer(self, life: _Life, letter: Letter) -> None:
         try:
@@ -225,7 +225,7 @@ class Runner:
         self._set_status("failed")
         await self._turn_away(f"has failed: {crash}", "failed")
         while not (self._restart.is_set() or self._finishing):
-            await self._alarm.wait()
+            await self._wakeup.wait()
         # The one that served in its place has the state now, and keeps its place.
         self.state.since = time.time()
 

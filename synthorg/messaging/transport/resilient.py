@@ -18,7 +18,7 @@ from synthorg.messaging.transport.driver import Driver, Packet
 from synthorg.messaging.transport.hub import Hub
 from synthorg.messaging.transport.message import ID, SERVED
 from synthorg.runtime.wakeup import cancel_and_wait
-from synthorg.spool import Drained, Event, Refusal, Spool, StoredEvent, Verdict, adrain
+from synthorg.spool import Drained, Rejection, Spool, SpoolEvent, StoredEvent, Verdict, adrain
 from synthorg.spool.drain import BATCH
 from synthorg.spool.errors import SpoolFull
 from synthorg.tasks.names import new_id
@@ -181,18 +181,18 @@ class ResilientPublisher:
                 packets.append(msgspec.msgpack.decode(event.body, type=Packet))
             except MALFORMED as error:
                 if not packets:
-                    return [Refusal(f"unreadable: {error}", final=True)]
+                    return [Rejection(f"unreadable: {error}", final=True)]
                 break
-        return [None if why is None else Refusal(why) for why in await self._confirm(packets)]
+        return [None if why is None else Rejection(why) for why in await self._confirm(packets)]
 
 
-def _to_event(packet: Packet, served: list[str]) -> Event:
+def _to_event(packet: Packet, served: list[str]) -> SpoolEvent:
     headers = dict(packet.headers or {})
     # The event itself says who has had it, which holds after a restart and in other processes.
     if served:
         headers[SERVED] = " ".join(served)
     body = msgspec.msgpack.encode(Packet(packet.subject, packet.data, headers))
-    return Event(headers[ID], packet.subject, body)
+    return SpoolEvent(headers[ID], packet.subject, body)
 
 
 def _finish(batch: list[_Queued], result: float | Exception) -> None:

@@ -10,7 +10,14 @@ from psycopg.conninfo import conninfo_to_dict
 from synthorg.errors import ConfigError, StartupError, Unavailable
 from synthorg.store import migrations
 from synthorg.store.database import Operation, P, Row, T
-from synthorg.store.postgres.session import CHANNEL, SCHEMA, Connection, Session, cause_of, connect
+from synthorg.store.postgres.session import (
+    CHANNEL,
+    SCHEMA,
+    PostgresConnection,
+    Session,
+    cause_of,
+    connect,
+)
 
 _READERS = 3
 _MIGRATION_LOCK = int.from_bytes(b"synthorg", "big")
@@ -55,19 +62,19 @@ class PostgresDatabase:
 
     async def write(self, operation: Operation[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         return await self._writer.run(
-            lambda sql: operation(sql, *args, **kwargs), afresh=not self._in_transaction
+            lambda sql: operation(sql, *args, **kwargs), standalone=not self._in_transaction
         )
 
     async def commit(self) -> None:
         self._in_transaction = False
-        await self._writer.run(_commit, afresh=False)
+        await self._writer.run(_commit, standalone=False)
 
     async def rollback(self) -> None:
         self._in_transaction = False
-        await self._writer.run(lambda sql: sql.raw.rollback(), afresh=False)
+        await self._writer.run(lambda sql: sql.raw.rollback(), standalone=False)
 
     async def read(self, operation: Operation[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
-        def work(sql: Connection) -> T:
+        def work(sql: PostgresConnection) -> T:
             with _snapshot(sql):
                 return operation(sql, *args, **kwargs)
 
@@ -103,14 +110,14 @@ def _revision(raw: psycopg.Connection[Row]) -> str | None:
     return None if found is None else str(found[0])
 
 
-def _begin(sql: Connection) -> int:
+def _begin(sql: PostgresConnection) -> int:
     # The row stays locked to the end of the transaction, so the epoch cannot change under it.
     cursor = sql.raw.execute("BEGIN; SELECT epoch FROM counters FOR UPDATE", prepare=False)
     cursor.nextset()
     return int(cursor.fetchall()[0][0])
 
 
-def _commit(sql: Connection) -> None:
+def _commit(sql: PostgresConnection) -> None:
     # PostgreSQL answers the COMMIT of a failed transaction by rolling back, without an error.
     if sql.raw.info.transaction_status != psycopg.pq.TransactionStatus.INTRANS:
         raise psycopg.OperationalError("the transaction was aborted")
@@ -118,7 +125,7 @@ def _commit(sql: Connection) -> None:
 
 
 @contextlib.contextmanager
-def _snapshot(sql: Connection) -> Iterator[None]:
+def _snapshot(sql: PostgresConnection) -> Iterator[None]:
     sql.raw.execute("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY", prepare=False)
     try:
         yield

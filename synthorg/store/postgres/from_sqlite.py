@@ -10,7 +10,7 @@ from synthorg.errors import Conflict, Unavailable
 from synthorg.store import changes
 from synthorg.store.database import up_to_a_page
 from synthorg.store.postgres.database import PostgresDatabase
-from synthorg.store.postgres.session import Connection, Session
+from synthorg.store.postgres.session import PostgresConnection, Session
 from synthorg.store.sqlite import SqliteDatabase
 
 #: These describe the database that they are in, and not its contents.
@@ -18,10 +18,12 @@ _OWN_TABLES = ("alembic_version", "counters", "writer_lease")
 _ROWS_AT_ONCE = 5000
 
 #: Called with the rows copied so far, and the rows in all.
-Progress = Callable[[int, int], None]
+OnProgress = Callable[[int, int], None]
 
 
-async def copy_store(source: Path, target: PostgresDatabase, progress: Progress) -> dict[str, int]:
+async def copy_store(
+    source: Path, target: PostgresDatabase, progress: OnProgress
+) -> dict[str, int]:
     """Copy in one transaction, and return the number of rows of each table."""
     for database in (SqliteDatabase(source), target):
         await database.open()
@@ -35,7 +37,9 @@ async def copy_store(source: Path, target: PostgresDatabase, progress: Progress)
         await session.close()
 
 
-def _copy(source: Path, sql: Connection, label: str, progress: Progress) -> dict[str, int]:
+def _copy(
+    source: Path, sql: PostgresConnection, label: str, progress: OnProgress
+) -> dict[str, int]:
     with contextlib.closing(sqlite3.connect(source)) as old, sql.raw.transaction():
         old.execute("BEGIN IMMEDIATE")
         sql.execute("SET LOCAL idle_in_transaction_session_timeout = 0")
@@ -60,7 +64,7 @@ def _copy(source: Path, sql: Connection, label: str, progress: Progress) -> dict
         return sizes
 
 
-def _require_unused(sql: Connection, label: str) -> None:
+def _require_unused(sql: PostgresConnection, label: str) -> None:
     # The lock keeps a server that starts meanwhile from becoming the writer until we are done.
     ((in_use,),) = sql.rows(
         "SELECT ends_at > date_part('epoch', now()) FROM writer_lease FOR UPDATE"

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from psycopg import errors
 
-from synthorg.store.postgres.session import CHANNEL, Connection, Session
+from synthorg.store.postgres.session import CHANNEL, PostgresConnection, Session
 
 _NOW = "date_part('epoch', clock_timestamp())"
 #: The notification that the lease has changed hands. Those of commits are empty.
@@ -36,16 +36,16 @@ class WriterLease:
     async def own_host(self) -> str | None:
         """Return this host's address as the database sees it, unless that is over a file."""
 
-        def work(sql: Connection) -> str | None:
-            with socket.socket(fileno=os.dup(sql.raw.fileno())) as line:
-                return None if line.family == socket.AF_UNIX else str(line.getsockname()[0])
+        def work(sql: PostgresConnection) -> str | None:
+            with socket.socket(fileno=os.dup(sql.raw.fileno())) as sock:
+                return None if sock.family == socket.AF_UNIX else str(sock.getsockname()[0])
 
         return await self._session.run(work)
 
     async def claim(self, holder: str, address: str, epoch: int | None) -> Term:
         """Renew the term `epoch`, or else begin a new one if the lease is free."""
 
-        def work(sql: Connection) -> Term:
+        def work(sql: PostgresConnection) -> Term:
             ends = f"ends_at = {_NOW} + ?"
             renewal = f"UPDATE writer_lease SET {ends} WHERE epoch = ? AND holder = ?"
             if epoch is None or not sql.execute(renewal, self.seconds, epoch, holder):
@@ -71,7 +71,7 @@ class WriterLease:
     async def fence(self, epoch: int) -> bool:
         """Shut out every earlier writer. If one was in the way, end its session and say so."""
 
-        def work(sql: Connection) -> bool:
+        def work(sql: PostgresConnection) -> bool:
             sql.execute("SET lock_timeout = '250ms'")
             try:
                 sql.execute("UPDATE counters SET epoch = ? WHERE epoch < ?", epoch, epoch)
@@ -89,13 +89,13 @@ class WriterLease:
         return await self._session.run(work)
 
     async def release(self, epoch: int) -> None:
-        def work(sql: Connection) -> None:
+        def work(sql: PostgresConnection) -> None:
             sql.execute("UPDATE writer_lease SET holder = '', ends_at = 0 WHERE epoch = ?", epoch)
             sql.execute(f"NOTIFY {CHANNEL}, '{HANDOVER}'")
 
         await self._session.run(work)
 
-    async def news(self, seconds: float) -> set[str]:
+    async def notifications(self, seconds: float) -> set[str]:
         """Wait for notifications, and return those that have come."""
         return await self._session.run(
             lambda sql: {each.payload for each in sql.raw.notifies(timeout=seconds, stop_after=1)}

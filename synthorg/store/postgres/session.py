@@ -44,7 +44,7 @@ _SETTINGS = (
     " SELECT set_config('synchronous_commit', 'on', false)"
     " WHERE current_setting('synchronous_commit') = 'off'"
 )
-_PASSING = (psycopg.OperationalError, psycopg.InterfaceError, psycopg.InternalError)
+_TRANSIENT = (psycopg.OperationalError, psycopg.InterfaceError, psycopg.InternalError)
 _UNNOTICED_GROWTH = 100
 
 
@@ -65,7 +65,7 @@ def translate(statement: str) -> bytes:
     return re.sub(r"\?", lambda _: f"${next(number)}", text).encode()
 
 
-class Connection:
+class PostgresConnection:
     def __init__(self, raw: psycopg.Connection[Row]) -> None:
         self.raw = raw
         raw.execute(_SETTINGS)
@@ -161,17 +161,17 @@ class Session:
     def __init__(self, url: str, name: str) -> None:
         self._url = url
         self._thread = ThreadPoolExecutor(1, name)
-        self._connection: Connection | None = None
+        self._connection: PostgresConnection | None = None
         #: Calls that are waiting or running.
         self.load = 0
 
-    async def run(self, work: Callable[[Connection], T], *, afresh: bool = True) -> T:
-        """With `afresh`, the work is no part of a transaction begun earlier, and can be redone."""
+    async def run(self, work: Callable[[PostgresConnection], T], *, standalone: bool = True) -> T:
+        """`standalone` work is no part of an earlier transaction, and so can be redone."""
         self.load += 1
         try:
             loop = asyncio.get_running_loop()
-            return await loop.run_in_executor(self._thread, self._run, work, afresh)
-        except _PASSING as error:
+            return await loop.run_in_executor(self._thread, self._run, work, standalone)
+        except _TRANSIENT as error:
             message = f"the database failed: {cause_of(error)}"
             raise Unavailable(message, code="store_unavailable") from error
         finally:
@@ -182,26 +182,26 @@ class Session:
             # The thread may be waiting for a server that will never answer.
             with (
                 contextlib.suppress(OSError, psycopg.Error),
-                socket.socket(fileno=os.dup(self._connection.raw.fileno())) as line,
+                socket.socket(fileno=os.dup(self._connection.raw.fileno())) as sock,
             ):
-                line.shutdown(socket.SHUT_RDWR)
+                sock.shutdown(socket.SHUT_RDWR)
         await asyncio.get_running_loop().run_in_executor(self._thread, self._disconnect)
 
-    def _run(self, work: Callable[[Connection], T], afresh: bool) -> T:
+    def _run(self, work: Callable[[PostgresConnection], T], standalone: bool) -> T:
         if self._connection is not None:
             try:
                 return work(self._connection)
-            except _PASSING as error:
+            except _TRANSIENT as error:
                 # After a failover, this address may have become a standby.
                 demoted = isinstance(error, errors.ReadOnlySqlTransaction)
                 if not (self._connection.raw.closed or demoted):
                     raise
                 self._disconnect()
-                if not afresh:
+                if not standalone:
                     raise
-        if not afresh:
+        if not standalone:
             raise psycopg.OperationalError("the connection was lost")
-        self._connection = Connection(connect(self._url))
+        self._connection = PostgresConnection(connect(self._url))
         return work(self._connection)
 
     def _disconnect(self) -> None:

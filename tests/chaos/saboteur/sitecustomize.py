@@ -26,12 +26,16 @@ def outbox():
     from synthorg.queue.stream import TaskStream
 
     owed = set()
-    absorb, message_gone, publish = Window.absorb, Window.message_gone, TaskStream.publish
+    apply_change, message_gone, publish = (
+        Window.apply_change,
+        Window.message_gone,
+        TaskStream.publish,
+    )
 
     def owe_when_ready(window, old, new, now):
         if new is not None and new.is_ready:
             owed.add(new.id)
-        absorb(window, old, new, now)
+        apply_change(window, old, new, now)
 
     def owe_when_acked(window, task_id, generation):
         owed.add(task_id)
@@ -42,7 +46,7 @@ def outbox():
             owed.difference_update(offer.entry.id for offer in offers)
             await publish(stream, offers)
 
-    Window.absorb, Window.message_gone = owe_when_ready, owe_when_acked
+    Window.apply_change, Window.message_gone = owe_when_ready, owe_when_acked
     TaskStream.publish = publish_once
 
 

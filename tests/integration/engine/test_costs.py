@@ -34,7 +34,7 @@ async def a_little_of_everything(rig):
     await rig.reads.outcomes([first, second])
     await rig.reads.dependency_results(second, None)
     await rig.history(first)
-    await overview.queues(rig.memory, rig.engine.database)
+    await overview.queues(rig.state, rig.engine.database)
     await rig.engine.delete(first)
     await rig.engine.apply(Depart("w", Departure()))
     await rig.advance(61)

@@ -56,7 +56,7 @@ async def test_a_cancel_fails_dependants_by_name_also_those_that_come_later(rig)
     await rig.submit_all(chain(2))
     await rig.engine.cancel("c0")
     await rig.submit(id="late", depends_on=["c0"])
-    await rig.settle()
+    await rig.run_maintenance()
     for task in (await rig.task("c1"), await rig.task("late")):
         assert task.reason == "dependency_failed"
         assert task.error.message == "task c0, which it depends on, was cancelled"
@@ -89,7 +89,7 @@ async def test_a_chain_of_ten_thousand_fails_through_while_other_work_goes_on(ri
     sizes = []
     rig.engine.register_observer(lambda commit: sizes.append(len(commit.changes)))
     await rig.send("c0", "failed", permanent=True)
-    failing = asyncio.create_task(rig.settle())
+    failing = asyncio.create_task(rig.run_maintenance())
     other = await rig.submit()
     await rig.claim(other)
     await rig.send(other, "completed")

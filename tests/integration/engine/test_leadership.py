@@ -8,7 +8,7 @@ import pytest
 from synthorg.config import Settings
 from synthorg.engine.batch import Mutation
 from synthorg.engine.engine import TaskEngine
-from synthorg.engine.leader_election import Leadership
+from synthorg.engine.leader_election import LeaderElection
 from synthorg.engine.mutations.submit import CreateTasks
 from synthorg.errors import Unavailable
 from synthorg.runtime.wakeup import cancel_and_wait
@@ -32,13 +32,13 @@ async def join(url):
         database, rig = PostgresDatabase(url), Rig(None)
         limits = {"routing": {"queue_limits": {"slow": {"per_minute": 1}}}}
         rig.engine = engine = TaskEngine(database, Settings(**limits), lambda: rig.now)
-        rig.reads, rig.memory = engine.reads, engine.memory
-        rig.leadership = Leadership(engine, database, seconds)
+        rig.reads, rig.state = engine.reads, engine.state
+        rig.election = LeaderElection(engine, database, seconds)
         await stack.enter_async_context(engine)
-        stack.push_async_callback(rig.leadership.resign)
-        rig.keeping = asyncio.create_task(rig.leadership.run(name, asyncio.Event().wait))
+        stack.push_async_callback(rig.election.resign)
+        rig.keeping = asyncio.create_task(rig.election.run(name, asyncio.Event().wait))
         stack.push_async_callback(cancel_and_wait, rig.keeping)
-        await eventually(lambda: rig.leadership.is_settled)
+        await eventually(lambda: rig.election.has_leader)
         return rig
 
     async with contextlib.AsyncExitStack() as stack:
@@ -52,7 +52,7 @@ def depose(url):
 
 async def test_a_follower_writes_nothing_and_its_long_polls_wake(join):
     writer, follower = await join("a"), await join("b")
-    assert (follower.memory.is_writing, follower.leadership.writer_address) == (False, "a")
+    assert (follower.state.is_writing, follower.election.writer_address) == (False, "a")
     with pytest.raises(Unavailable, match="not the writer"):
         await follower.submit()
     with pytest.raises(Unavailable, match="not the writer"):
@@ -70,8 +70,8 @@ async def test_after_a_clean_stop_the_next_takes_over_leases_and_buckets_as_they
     first, second = await writer.submit_all([{"queue": "slow"}] * 2)
     await writer.claim(first, lease="kept")
     await cancel_and_wait(writer.keeping)
-    await writer.leadership.resign()
-    await eventually(lambda: follower.memory.is_writing)
+    await writer.election.resign()
+    await eventually(lambda: follower.state.is_writing)
     assert follower.engine.heartbeat("w", Heartbeat([(first, "kept")])).revoked == []
     assert code(await follower.claim(second)) == "over_limit"
     assert (await follower.send(first, "completed", lease="kept")).status == "completed"
@@ -80,8 +80,8 @@ async def test_after_a_clean_stop_the_next_takes_over_leases_and_buckets_as_they
 async def test_a_former_writer_that_still_trusts_its_lease_commits_nothing(join, url):
     former, follower = await join("a"), await join("b")
     depose(url)
-    await eventually(lambda: follower.memory.is_writing)
-    assert former.memory.is_writing
+    await eventually(lambda: follower.state.is_writing)
+    assert former.state.is_writing
     with pytest.raises(Unavailable, match="another server has become the writer"):
         await former.submit()
     assert await follower.counts() == {}
@@ -102,7 +102,7 @@ async def test_a_writer_that_froze_in_a_transaction_holds_nobody_up_and_commits_
     try:
         await frozen.wait()
         depose(url)
-        await eventually(lambda: follower.memory.is_writing, timeout=20)
+        await eventually(lambda: follower.state.is_writing, timeout=20)
         await follower.submit(id="new")
     finally:
         thawed.set()
@@ -118,9 +118,9 @@ async def test_a_writer_that_cannot_renew_falls_silent_and_goes_on_when_it_can(j
         raise Unavailable("no route")
 
     with monkeypatch.context() as patch:
-        patch.setattr(writer.leadership.lease, "claim", cut_off)
-        await eventually(lambda: not writer.memory.is_writing)
+        patch.setattr(writer.election.lease, "claim", cut_off)
+        await eventually(lambda: not writer.state.is_writing)
         with pytest.raises(Unavailable):
             writer.engine.heartbeat("w", Heartbeat())
-    await eventually(lambda: writer.memory.is_writing)
-    assert writer.leadership.term.epoch == 1
+    await eventually(lambda: writer.state.is_writing)
+    assert writer.election.term.epoch == 1

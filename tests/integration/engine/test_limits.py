@@ -53,7 +53,7 @@ async def test_starts_keep_to_the_rate_and_reach_it(rig):
     began, starts = rig.now, []
     while len(starts) < 10:
         starts += await start_all(rig)
-        rig.now += rig.memory.selector.select(rig.now).again_in + 0.001
+        rig.now += rig.state.selector.select(rig.now).again_in + 0.001
     assert [at - began for at in starts] == pytest.approx([0, 0, 0, *range(1, 8)], abs=0.001)
 
 
@@ -148,17 +148,17 @@ async def test_urgent_work_and_a_new_tenant_wait_behind_no_more_than_the_window(
         await rig.join()
     window = await rig.offered()
     assert len(window) == 8
-    newcomer, critical = await rig.submit_all([{"tenant": "new"}, {"priority": "critical"}])
-    rig.memory.window.withdraw_all()
+    is_new_tenant, critical = await rig.submit_all([{"tenant": "new"}, {"priority": "critical"}])
+    rig.state.window.withdraw_all()
     order = await rig.drain()
     assert order[0] == critical
-    assert order.index(newcomer) <= (8 if restart else 50)
+    assert order.index(is_new_tenant) <= (8 if restart else 50)
     assert len(set(order)) == len(order) == 302
 
 
 async def test_tasks_that_no_live_worker_can_run_take_no_place_in_the_window(rig):
     await rig.join("gone", handlers=["rare"])
-    rig.memory.fleet.forget("gone")
+    rig.state.fleet.forget("gone")
     rare = await rig.submit_all([{"name": "rare"}] * 20)
     assert [await rig.submit()] == await rig.offered()
     assert (await rig.task(rare[0])).waiting_on.startswith("worker:")
@@ -175,7 +175,7 @@ async def test_a_pause_stops_claims_and_lasts_through_a_restart(rig):
     await rig.advance(7)
     assert await rig.offered() == []
     assert (await rig.task(task)).waiting_on == "paused: queue default is paused"
-    (queue,) = await overview.queues(rig.memory, rig.engine.database)
+    (queue,) = await overview.queues(rig.state, rig.engine.database)
     assert (queue.paused, queue.depth, queue.oldest_age, queue.slots) == (True, 1, 7, 4)
     await rig.engine.apply(SetPaused("default", False))
     assert await rig.offered() == [task]
@@ -191,7 +191,7 @@ async def test_above_a_limit_of_one_a_keys_tasks_go_by_priority(rig):
     assert code(await rig.claim(low[0])) == "over_limit"
     for each in critical[:3]:
         await rig.send(each, "completed")
-    rig.memory.window.withdraw_all()
+    rig.state.window.withdraw_all()
     order = await rig.drain()
     assert (order[0], len(order)) == (critical[3], 41)
 

@@ -79,8 +79,8 @@ class World:
                 return
 
     async def publish(self, dice):
-        window, now = self.rig.memory.window, self.rig.now
-        window.withdraw(self.rig.memory.selector.overdue(now, PATIENCE))
+        window, now = self.rig.state.window, self.rig.now
+        window.withdraw(self.rig.state.selector.overdue(now, PATIENCE))
         for offer in await self.rig.offers():
             copies = dice.choice([0, 1, 1, 1, 2]) if dice else 1
             self.stream += [Message(offer.entry.id, offer.generation, now)] * copies
@@ -191,8 +191,8 @@ class World:
     async def meddle(self, dice):
         engine, task = self.rig.engine, dice.choice(self.accepted or [None])
         action = dice.choice(["cancel", "update", "replay", "replay", "pause"])
-        if action == "pause" or self.rig.memory.paused:
-            await engine.apply(SetPaused("default", not self.rig.memory.paused))
+        if action == "pause" or self.rig.state.paused:
+            await engine.apply(SetPaused("default", not self.rig.state.paused))
         elif task and action == "cancel":
             await engine.cancel(task)
         elif task and action == "update":
@@ -203,7 +203,7 @@ class World:
     async def records(self):
         read = self.rig.engine.database.read
         seqs = await read(listing.newest_matching, TaskFilter(), 2**62, 1000)
-        return {each.record.id: each.record for each in await read(listing.whole_tasks, seqs)}
+        return {each.record.id: each.record for each in await read(listing.full_tasks, seqs)}
 
     async def check(self):
         tasks = await self.records()
@@ -213,8 +213,8 @@ class World:
         assert set(Counter(task.tenant for task in leased if task.concurrency_key).values()) <= {1}
         assert all(task.attempt - task.forgiven <= task.max_attempts for task in tasks.values())
         assert await self.rig.counts() == Counter(task.status for task in tasks.values())
-        if self.rig.engine.writer.trouble is None:
-            assert self.rig.memory.leases.tasks == {task.id: task for task in leased}
+        if self.rig.engine.writer.last_error is None:
+            assert self.rig.state.leases.tasks == {task.id: task for task in leased}
 
     async def heal_and_finish(self, dice):
         """With the faults over, and no restart to help, every task must come to an end."""
@@ -281,7 +281,7 @@ async def live_through(story, connect):
         for place, seed in enumerate(story):
             dice.seed(seed + place)
             for action in dice.choices(list(ACTIONS), list(ACTIONS.values()), k=20):
-                rig.memory.random = dice
+                rig.state.random = dice
                 with contextlib.suppress(Conflict, Unavailable):
                     await getattr(world, action)(dice)
                 await world.check()

@@ -53,7 +53,7 @@ async def test_a_crash_of_the_database_is_a_pause():
             await rig.counts()
     finally:
         server.start()
-    await eventually(lambda: rig.engine.writer.trouble is None)
+    await eventually(lambda: rig.engine.writer.last_error is None)
     assert (await rig.send(running, "completed")).status == "completed"
     assert await rig.drain() == [waiting]
     assert await rig.counts() == {"completed": 2}

@@ -56,7 +56,7 @@ async def test_catching_up_after_downtime(rig, timing, rule, hours):
     await put(rig, catch_up=rule, **timing)
     rig.now += 3.5 * HOUR
     await rig.start()
-    await rig.settle()
+    await rig.run_maintenance()
     await rig.advance(HOUR / 2)
     assert await fired(rig) == [hour * HOUR for hour in [*hours, 4]]
 

@@ -9,14 +9,14 @@ from synthorg.store import events, subgraph
 from synthorg.store.search import Query
 from synthorg.tasks.submission import parse_one
 from synthorg_api.monitoring import task_metrics
-from synthorg_api.monitoring.event_stream import Feed
-from synthorg_api.monitoring.history import Recorder
+from synthorg_api.monitoring.event_stream import EventFeed
+from synthorg_api.monitoring.history import HistoryRecorder
 from tests.support.waiting import eventually
 
 
 async def page(rig, limit=100, cursor=None, statuses=(), **wanted):
     query = Query(list(statuses), **wanted)
-    return await search.page(rig.engine.database, rig.memory, query, limit, cursor)
+    return await search.page(rig.engine.database, rig.state, query, limit, cursor)
 
 
 async def found(rig, limit=100, **wanted):
@@ -55,7 +55,7 @@ async def test_text_is_found_as_it_is_typed_and_never_as_a_pattern(rig):
 
 
 async def test_pages_give_each_match_once_and_an_exact_id_at_once(rig, monkeypatch):
-    monkeypatch.setattr(search, "_STRIDE", 4)
+    monkeypatch.setattr(search, "_CHUNK_SIZE", 4)
     await rig.submit(id="needle")
     tasks = [{"args": ["needle"] * (n % 25 < 3), "queue": f"q{n % 2}"} for n in range(60)]
     ids = await rig.submit_all(tasks)
@@ -84,7 +84,7 @@ async def test_a_summary_is_short_whatever_the_task_holds(rig):
 
 
 async def test_a_page_costs_the_same_however_many_tasks_there_are(rig, database, monkeypatch):
-    monkeypatch.setattr(search, "_STRIDE", 10)
+    monkeypatch.setattr(search, "_CHUNK_SIZE", 10)
 
     async def look():
         for wanted in ({}, {"queue": "default"}, {"tenant": "t"}, {"parent_id": "root"}):
@@ -112,7 +112,7 @@ async def test_the_graph_has_what_is_upstream_and_downstream_and_says_if_it_is_c
 
 
 async def test_a_reader_that_lags_is_sent_one_page_at_a_time_and_misses_nothing(rig):
-    source = Feed(rig.engine.database)
+    source = EventFeed(rig.engine.database)
     chunks = source.chunks(0)
     await anext(chunks)
     ids = await rig.submit_all([{}] * 700)
@@ -132,15 +132,15 @@ async def test_a_retry_at_the_front_does_not_hide_how_long_the_others_have_waite
     first, _ = await rig.submit_all([{}, {}])
     await rig.run(first, "failed", retry_after=10)
     await rig.advance(11)
-    (queue,) = await overview.queues(rig.memory, rig.engine.database)
+    (queue,) = await overview.queues(rig.state, rig.engine.database)
     assert (queue.depth, queue.oldest_age) == (2, 11)
 
 
 async def test_waits_and_runs_are_measured_and_charted(rig, monkeypatch):
-    monkeypatch.setattr(task_metrics, "MOST_TALLIES", 3)
-    counted = task_metrics.Tallies(rig.memory)
+    monkeypatch.setattr(task_metrics, "MAX_SERIES", 3)
+    counted = task_metrics.TaskMetrics(rig.state)
     rig.engine.register_observer(counted.on_commit)
-    recorder = Recorder(rig.engine, counted)
+    recorder = HistoryRecorder(rig.engine, counted)
     recorder.record(await recorder.sample())
     first, _ = await rig.submit_all([{}, {}])
     await rig.advance(4)
@@ -153,7 +153,7 @@ async def test_waits_and_runs_are_measured_and_charted(rig, monkeypatch):
     by_key = counted.by_queue_and_handler
     await eventually(lambda: ("(other)", "(other)") in by_key)
 
-    assert {key: tally.events["submitted"] for key, tally in by_key.items()} == {
+    assert {key: series.events["submitted"] for key, series in by_key.items()} == {
         ("default", "job"): 2,
         ("q0", "(unknown)"): 1,
         ("q1", "(unknown)"): 1,

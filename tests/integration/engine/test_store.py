@@ -9,7 +9,7 @@ from synthorg.errors import ConfigError, StartupError, Unavailable
 from synthorg.store import migrations
 from synthorg.store.location import database_for
 from synthorg.store.sqlite import SqliteDatabase, back_up
-from synthorg.tasks.record import EventRecord, LetterRecord, TaskInput, TaskRecord
+from synthorg.tasks.record import DeadLetterRecord, EventRecord, TaskInput, TaskRecord
 from tests.support.engine import Rig
 
 
@@ -46,7 +46,7 @@ async def test_the_migrated_schema_has_the_columns_of_the_records(tmp_path):
         "tasks": TaskRecord,
         "task_inputs": TaskInput,
         "events": EventRecord,
-        "dead_letters": LetterRecord,
+        "dead_letters": DeadLetterRecord,
     }.items():
         assert {each["name"] for each in schema.get_columns(table)} == {*record.__struct_fields__}
     assert stat.S_IMODE(opened.path.stat().st_mode) == 0o600

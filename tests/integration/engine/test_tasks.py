@@ -109,7 +109,7 @@ async def test_an_unknown_handler_waits_and_then_takes_the_handlers_options(rig)
     placed = await rig.task(task)
     assert (placed.status, placed.queue, placed.max_attempts) == ("queued", "q", 9)
     assert await rig.drain() == [task]
-    assert [each.name for each in overview.handlers(rig.memory)] == ["job", "new"]
+    assert [each.name for each in overview.handlers(rig.state)] == ["job", "new"]
 
 
 async def test_options_change_only_at_the_expected_version_and_not_while_running(rig):
@@ -192,7 +192,7 @@ async def test_pruning_goes_in_bounded_passes_and_gets_past_those_that_must_stay
     await rig.submit(depends_on=ids[:25], delay=100 * DAY)
     await rig.drain()
     rig.now += 8 * DAY
-    assert await rig.settle() >= 6
+    assert await rig.run_maintenance() >= 6
     assert await rig.counts() == {"completed": 25, "waiting": 1}
 
 

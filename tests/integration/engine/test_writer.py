@@ -14,9 +14,9 @@ from tests.support.waiting import eventually
 
 
 async def test_what_waits_together_is_committed_together_and_in_order(rig):
-    before = rig.memory.counters.commits
+    before = rig.state.counters.commits
     accepted = await asyncio.gather(*(rig.engine.create(checked(args=[n])) for n in range(200)))
-    assert rig.memory.counters.commits == before + 1
+    assert rig.state.counters.commits == before + 1
     seqs = [each.task.seq for each in accepted]
     assert seqs == sorted(seqs)
 
@@ -78,10 +78,10 @@ async def test_a_stop_answers_all_that_was_waiting_and_then_refuses(rig):
 
 async def test_observers_see_commits_in_order_whatever_the_others_do(rig, monkeypatch):
     monkeypatch.setattr(observers, "_MOST_PENDING", 5)
-    seen, late, gate = [], [], asyncio.Event()
+    seen, late, limiter = [], [], asyncio.Event()
 
     async def slow(commit):
-        await gate.wait()
+        await limiter.wait()
         late.append(commit)
 
     rig.engine.register_observer(slow)
@@ -89,7 +89,7 @@ async def test_observers_see_commits_in_order_whatever_the_others_do(rig, monkey
     rig.engine.register_observer(lambda commit: seen.extend(n.id for _, n in commit.changes))
     ids = [await rig.submit() for _ in range(10)]
     await eventually(lambda: seen == ids)
-    gate.set()
+    limiter.set()
     await eventually(lambda: late and late[-1].changes and late[-1].changes[0][1].id == ids[-1])
     assert len(late) < 10
     assert any(commit.missed for commit in late)
@@ -101,10 +101,10 @@ async def test_a_full_disk_is_503_with_nothing_half_written_and_passes_by_itself
         with pytest.raises(Unavailable, match="full") as refusal:
             await rig.submit_all(big)
         assert refusal.value.code == "store_unavailable"
-        assert rig.engine.writer.trouble
+        assert rig.engine.writer.last_error
         assert await rig.counts() == {}
         assert await rig.offered() == []
-    await eventually(lambda: rig.engine.writer.trouble is None)
+    await eventually(lambda: rig.engine.writer.last_error is None)
     assert await rig.submit_all(big) == await rig.drain()
 
 
@@ -120,7 +120,7 @@ async def test_a_commit_that_happened_but_reported_failure_is_found_unprompted(r
     monkeypatch.setattr(opened, "commit", lose_the_reply)
     with pytest.raises(Unavailable):
         await rig.submit(id="unsure")
-    await eventually(lambda: rig.engine.writer.trouble is None)
+    await eventually(lambda: rig.engine.writer.last_error is None)
     assert await rig.drain() == ["unsure"]
     assert await rig.submit(id="unsure") == "unsure"
     assert await rig.counts() == {"completed": 1}

@@ -7,11 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from synthorg.messaging import SpoolError, SpoolFull
-from synthorg.spool import Drained, Event, Refusal, Spool, drain
+from synthorg.spool import Drained, Rejection, Spool, SpoolEvent, drain
 
 
 def events(*ids):
-    return [Event(str(each), "label", b"body") for each in ids]
+    return [SpoolEvent(str(each), "label", b"body") for each in ids]
 
 
 def ids(stored):
@@ -53,7 +53,7 @@ def test_an_outage_is_no_refusal(spool):
 
 def test_three_refusals_make_a_dead_letter_that_can_be_replayed(spool):
     def send(batch):
-        return [Refusal("no")] if batch[0].id == "bad" else [None] * len(batch)
+        return [Rejection("no")] if batch[0].id == "bad" else [None] * len(batch)
 
     spool.append("a", events("bad", "good"))
     endings = [drain(spool, "a", send) for _ in range(3)]

@@ -4,16 +4,16 @@ import json
 import pytest
 
 from synthorg.cli import run
-from synthorg.spool import Event, Refusal, Spool, drain
+from synthorg.spool import Rejection, Spool, SpoolEvent, drain
 
 
 @pytest.fixture
 def spool(monkeypatch):
     monkeypatch.setenv("SYNTHORG_COMMUNICATION__SPOOL__FILE_PATH", "spool.db")
     with contextlib.closing(Spool("spool.db")) as spool:
-        spool.append("tasks", [Event(name, "add", b"{}") for name in ("a", "b")])
-        drain(spool, "tasks", lambda batch: [Refusal("\x1b[2Jno", final=True)] * len(batch))
-        spool.append("tasks", [Event("c", "add", b"{}")])
+        spool.append("tasks", [SpoolEvent(name, "add", b"{}") for name in ("a", "b")])
+        drain(spool, "tasks", lambda batch: [Rejection("\x1b[2Jno", final=True)] * len(batch))
+        spool.append("tasks", [SpoolEvent("c", "add", b"{}")])
         yield spool
 
 
