@@ -3,7 +3,9 @@
 import difflib
 import math
 from collections.abc import Iterable
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
+
+from synthorg.moved import moved_from
 
 
 class SynthOrgError(Exception):
@@ -102,3 +104,7 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
     """Return "; did you mean 'x'?" for the nearest choice, or "" if none is near."""
     near = difflib.get_close_matches(word[:200], list(choices), n=1)
     return f"; did you mean {near[0]!r}?" if near else ""
+
+
+if not TYPE_CHECKING:
+    __getattr__ = moved_from(__name__)

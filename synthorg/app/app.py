@@ -12,23 +12,23 @@ import msgspec
 
 from synthorg import tracing
 from synthorg.app import workflows
-from synthorg.app.handler import Handler, Isolation, Submitter
+from synthorg.app.connection import AppConnection
+from synthorg.app.handler import Handler, Submitter
 from synthorg.app.messaging import AppMessaging
 from synthorg.app.workflows import Prepared
 from synthorg.client.clients import AsyncClient, Client
 from synthorg.client.entries import TaskOptions, Template
 from synthorg.client.handle import TaskHandle
-from synthorg.client.producer import Producer
-from synthorg.client.remote import RETRY_SECONDS, ApiAccess, Remote
-from synthorg.client.target import Entry, Target
+from synthorg.client.remote import RETRY_SECONDS
+from synthorg.client.target import Target
 from synthorg.errors import ConfigError, RequestError, did_you_mean
+from synthorg.execution.definitions import AppDefinition, Isolation
 from synthorg.serialization.encoding import encode_value
 from synthorg.tasks import names, validation
 from synthorg.tasks.schedules import CatchUp, ScheduleSpec, check_schedule
 from synthorg.tasks.submission import Options, Priority
 
 if TYPE_CHECKING:
-    from synthorg.client.spooled import Spooled
     from synthorg.config import Settings
 
 P = ParamSpec("P")
@@ -45,7 +45,7 @@ class _Decorator(Protocol):
     def __call__(self, function: Callable[P, T], /) -> Handler[P, T, T]: ...
 
 
-class App(AppMessaging):
+class App(AppMessaging, AppDefinition):
     """Holds handlers and submits their tasks. It reads settings and connects on first use.
 
     `spool` is a file that takes submissions while the API cannot be reached. `namespace` and a
@@ -54,6 +54,7 @@ class App(AppMessaging):
 
     spool_path: Path | None
     namespace: str | None
+    handlers: dict[str, Handler]
 
     def __init__(
         self,
@@ -69,20 +70,15 @@ class App(AppMessaging):
         self.token = token
         self.spool_path = None if spool is None else Path(spool).expanduser().absolute()
         self.namespace = namespace
-        self.handlers: dict[str, Handler] = {}
-        self.schedules: dict[str, ScheduleSpec] = {}
-        self.startup_hooks: list[Callable[[], object]] = []
-        self.shutdown_hooks: list[Callable[[], object]] = []
-        self._retry_seconds = retry_seconds
+        self.handlers = {}
+        self.schedules = {}
+        self.startup_hooks = []
+        self.shutdown_hooks = []
         self._settings: Settings | None = None
-        self._remote = self._new_remote()
-        self._own_producer: Producer | None = None
-        self._redirected: Producer | None = None
-        self._spooled: Spooled | None = None
-        if self.spool_path is not None and self.spool_path.exists():
-            from synthorg.client.spooled import resume_soon
-
-            resume_soon(self.spool_path, lambda: self._producer)
+        self._connection = AppConnection(
+            lambda: self.settings, lambda: self.spool_path, retry_seconds
+        )
+        self._connection.resume_spool()
 
     @property
     def settings(self) -> "Settings":
@@ -96,34 +92,28 @@ class App(AppMessaging):
     def configure(self, settings: "Settings") -> None:
         """Use these settings from now on, as they are. A worker passes its own."""
         self._settings = settings
-        self._remote = self._new_remote()
-        spooled, self._spooled, self._own_producer = self._spooled, None, None
-        if spooled is not None:
-            spooled.stop()
-            self.flush_spool(0)  # starts a drainer with the new settings
+        self._connection.reset()
 
     def redirect(self, target: Target | None) -> None:
         """Send submissions to `target` instead of the API, until this is called with None.
 
         Their handles go on asking that target. `synthorg.testing` is built on this.
         """
-        self._redirected = None if target is None else Producer(target)
+        self._connection.redirect(target)
 
     @property
     def client(self) -> Client:
         """The whole HTTP API, over this app's connections."""
-        return Client._sharing(self._remote, self._producer)
+        return Client._sharing(self._connection.remote, self._connection.producer)
 
     @property
     def aclient(self) -> AsyncClient:
         """The whole HTTP API, for coroutines."""
-        return AsyncClient._sharing(self._remote, self._producer)
+        return AsyncClient._sharing(self._connection.remote, self._connection.producer)
 
     def flush_spool(self, timeout: float | None = None) -> bool:
         """Wait until no submission is left in the spool, and return whether that is so."""
-        target = self._producer.target
-        spooled = self._spooled
-        return spooled is None or spooled is not target or spooled.flush(timeout)
+        return self._connection.flush_spool(timeout)
 
     @overload
     def task(
@@ -166,7 +156,9 @@ class App(AppMessaging):
             full = self._qualify(name or getattr(function, "__name__", ""), "handler")
             _check_handler(full, function, isolation, self.handlers.get(full))
             options = _default_options(full, defaults)
-            handler = self.handlers[full] = Handler(self, function, full, options, isolation, scope)
+            handler = self.handlers[full] = Handler(
+                self._connection, function, full, options, isolation, scope
+            )
             return handler
 
         return register if function is None else register(function)
@@ -216,17 +208,17 @@ class App(AppMessaging):
 
     def submit_all(self, tasks: Iterable[Prepared[T]]) -> list[TaskHandle[T]]:
         """Submit prepared tasks and all that they come `after`: in one batch, if they fit."""
-        listed, producer = workflows.checked(tasks), self._producer
+        listed, producer = workflows.checked(tasks), self._connection.producer
         with tracing.submitting("tasks"):
-            entries = workflows.encode_graph(listed, self._entry)
+            entries = workflows.encode_graph(listed, self._connection.entry)
             ids = dict(zip(entries, producer.submit_many(list(entries.values())), strict=True))
         return [producer.handle(ids[task], task._decode) for task in listed]
 
     async def asubmit_all(self, tasks: Iterable[Prepared[T]]) -> list[TaskHandle[T]]:
         """Like `submit_all`."""
-        listed, producer = workflows.checked(tasks), self._producer
+        listed, producer = workflows.checked(tasks), self._connection.producer
         with tracing.submitting("tasks"):
-            entries = workflows.encode_graph(listed, self._entry)
+            entries = workflows.encode_graph(listed, self._connection.entry)
             ids = dict(
                 zip(entries, await producer.asubmit_many(list(entries.values())), strict=True)
             )
@@ -247,26 +239,6 @@ class App(AppMessaging):
     async def afan_out(self, tasks: Iterable[Prepared[Any]], *, then: Prepared[T]) -> TaskHandle[T]:
         """Like `fan_out`."""
         return (await self.asubmit_all([workflows.gather(tasks, then)]))[0]
-
-    def _new_remote(self) -> Remote:
-        return Remote(lambda: ApiAccess.of(self.settings), self._retry_seconds)
-
-    @property
-    def _producer(self) -> Producer:
-        if self._redirected is not None:
-            return self._redirected
-        if self._own_producer is None:
-            limits = self.settings.communication.spool
-            if path := self.spool_path or limits.file_path:
-                from synthorg.client.spooled import Spooled
-
-                self._spooled = Spooled(self._remote, path, limits)
-            self._own_producer = Producer(self._spooled or self._remote)
-        return self._own_producer
-
-    def _entry(self, template: Template, arguments: tuple[bytes, bytes]) -> Entry:
-        # A spooled submission cannot be told that its key already has a task of another id.
-        return template.fill(arguments, through_app=True, id_from_key=self._spooled is not None)
 
     def _qualify(self, name: str, kind: str) -> str:
         full = f"{self.namespace}.{name}" if self.namespace else name

@@ -1,35 +1,28 @@
 """A function that runs as a task, and the ways to submit it."""
 
 import functools
-import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Generic, Literal, Unpack
+from typing import Any, Generic, Unpack
 
-from msgspec import Raw
 from typing_extensions import ParamSpec, TypeVar
 
 from synthorg import tracing
+from synthorg.app.connection import AppConnection
 from synthorg.app.workflows import Prepared
 from synthorg.client.entries import TaskOptions, Template
 from synthorg.client.handle import TaskHandle
 from synthorg.client.producer import encode_each
 from synthorg.client.target import Entry
-from synthorg.serialization.decoding import Decoder, result_of, returned_by
+from synthorg.execution.definitions import HandlerDefinition, Isolation
 from synthorg.serialization.encoding import encode_arguments
-from synthorg.serialization.signature import Signature
-from synthorg.tasks.protocol import HandlerSpec
 from synthorg.tasks.submission import Options
 from synthorg.tasks.validation import invalid
-
-if TYPE_CHECKING:
-    from synthorg.app.app import App
 
 P = ParamSpec("P", default=...)
 #: What a plain call returns, and the task's result. They differ for `async def`.
 R = TypeVar("R", default=Any)
 T = TypeVar("T", default=Any)
 
-Isolation = Literal["process"]
 Arguments = tuple[object, ...] | list[Any] | Mapping[str, object]
 
 
@@ -37,27 +30,31 @@ class Submitter(Generic[P, T]):
     """A handler with the options that its submissions carry."""
 
     def __init__(
-        self, handler: "Handler[P, Any, T]", template: Template, decode: Callable[[bytes], T]
+        self,
+        handler: HandlerDefinition,
+        connection: AppConnection,
+        template: Template,
+        decode: Callable[[bytes], T],
     ) -> None:
         self._handler = handler
-        self._app: App = handler._app
+        self._connection = connection
         self._template = template
         self._decode = decode
 
     def options(self, **options: Unpack[TaskOptions]) -> "Submitter[P, T]":
         """Return a copy that submits with these options as well."""
         template = Template(self._template.name, {**self._template.options, **options})
-        return Submitter(self._handler, template, self._decode)
+        return Submitter(self._handler, self._connection, template, self._decode)
 
     def submit(self, /, *args: P.args, **kwargs: P.kwargs) -> TaskHandle[T]:
         """Submit a task. When this returns, it is on the server's disk or in the app's spool."""
-        producer = self._app._producer
+        producer = self._connection.producer
         with tracing.submitting(self._template.name):
             return producer.handle(producer.submit(self._entry(args, kwargs)), self._decode)
 
     async def asubmit(self, /, *args: P.args, **kwargs: P.kwargs) -> TaskHandle[T]:
         """Like `submit`. Concurrent calls share requests, and a bad one fails alone."""
-        producer = self._app._producer
+        producer = self._connection.producer
         with tracing.submitting(self._template.name):
             return producer.handle(await producer.asubmit(self._entry(args, kwargs)), self._decode)
 
@@ -66,14 +63,14 @@ class Submitter(Generic[P, T]):
 
         They are accepted all or none if they fit one request: 5,000 tasks and 31 MiB.
         """
-        producer = self._app._producer
+        producer = self._connection.producer
         with tracing.submitting(self._template.name):
             ids = producer.submit_many(encode_each(arguments, self._entry_of))
         return [producer.handle(task_id, self._decode) for task_id in ids]
 
     async def asubmit_many(self, arguments: Iterable[Arguments]) -> list[TaskHandle[T]]:
         """Like `submit_many`."""
-        producer = self._app._producer
+        producer = self._connection.producer
         with tracing.submitting(self._template.name):
             ids = await producer.asubmit_many(encode_each(arguments, self._entry_of))
         return [producer.handle(task_id, self._decode) for task_id in ids]
@@ -84,10 +81,10 @@ class Submitter(Generic[P, T]):
 
     def handle(self, task_id: str) -> TaskHandle[T]:
         """Return a handle for a task that was submitted earlier, perhaps by another process."""
-        return self._app._producer.find(task_id, self._decode)
+        return self._connection.producer.find(task_id, self._decode)
 
     def _entry(self, args: Any, kwargs: Mapping[str, object] | None) -> Entry:
-        return self._app._entry(self._template, self._encode(args, kwargs))
+        return self._connection.entry(self._template, self._encode(args, kwargs))
 
     def _encode(
         self, args: Sequence[object], kwargs: Mapping[str, object] | None
@@ -106,12 +103,14 @@ class Submitter(Generic[P, T]):
         raise invalid("args", f"expected a tuple or a mapping, got {kind}; write (x,) for one")
 
 
-class Handler(Submitter[P, T], Generic[P, R, T]):
+class Handler(Submitter[P, T], HandlerDefinition, Generic[P, R, T]):
     """What `@app.task` makes of a function. Calling it still calls the function."""
+
+    function: Callable[P, R]
 
     def __init__(
         self,
-        app: "App",
+        connection: AppConnection,
         function: Callable[P, R],
         name: str,
         defaults: Options,
@@ -119,14 +118,9 @@ class Handler(Submitter[P, T], Generic[P, R, T]):
         scope: dict[str, Any],
     ) -> None:
         functools.update_wrapper(self, function, updated=())
-        self._app = app
-        super().__init__(self, Template(name, {}), lambda data: self._read_result(data))
-        self.name = name
-        self.function = function
-        self.is_async = _is_async(function)
-        self.isolation = isolation
-        self._defaults = defaults
-        self._scope = scope
+        HandlerDefinition.__init__(self, function, name, defaults, isolation, scope)
+        template = Template(name, {})
+        Submitter.__init__(self, self, connection, template, lambda data: self._read_result(data))
 
     def __call__(self, /, *args: P.args, **kwargs: P.kwargs) -> R:
         return self.function(*args, **kwargs)
@@ -137,33 +131,3 @@ class Handler(Submitter[P, T], Generic[P, R, T]):
     def __reduce__(self) -> str:
         # By name, as the function that it replaces would be.
         return str(self.__dict__.get("__qualname__", self.name))
-
-    def spec(self) -> HandlerSpec:
-        """Return what a worker announces about this handler."""
-        text = (inspect.getdoc(self.function) or "").encode(errors="replace").decode()
-        return HandlerSpec(self.name, self._defaults, text[:2000] or None, self._signature.schema())
-
-    def decode_arguments(
-        self, args: Raw | bytes, kwargs: Raw | bytes
-    ) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        """Rebuild a task's arguments, or raise `InvalidRequest` naming the one that is unfit."""
-        return self._signature.decode(args, kwargs)
-
-    # Annotations are read late, since they may name what is defined further down the module.
-    @functools.cached_property
-    def _signature(self) -> Signature:
-        return Signature(self.function, self._scope)
-
-    @functools.cached_property
-    def _result(self) -> Decoder:
-        return result_of(self.function, self._scope)
-
-    @functools.cached_property
-    def _read_result(self) -> Callable[[bytes], T]:
-        return returned_by(self.function, self._scope)
-
-
-def _is_async(function: Callable[..., object]) -> bool:
-    # Not by what a plain decorator wraps: it may block, or run the coroutine in a loop of its own.
-    layers = (function, type(function).__call__)
-    return any(inspect.iscoroutinefunction(layer) for layer in layers)

@@ -113,7 +113,7 @@ def submit(
     with tracing.submitting(name):
         with as_usage_errors():
             arguments = typed_arguments(args, kwargs)
-            entry = Template(name, options).fill(arguments, through_app=False, id_from_key=False)
+            entry = Template(name, options).fill(arguments)
             parse_one(entry.body)
         task_id = client._producer.submit(entry)
     if wait:

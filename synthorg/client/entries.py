@@ -10,7 +10,6 @@ from msgspec import Raw
 
 from synthorg import tracing
 from synthorg.client.target import Entry
-from synthorg.execution.context import running
 from synthorg.serialization.encoding import encode_arguments, encode_value
 from synthorg.tasks import validation
 from synthorg.tasks.names import new_id
@@ -23,6 +22,12 @@ _BATCH_BYTES = validation.MAX_REQUEST_BYTES - validation.MIB
 class HasId(Protocol):
     @property
     def id(self) -> str: ...
+
+
+class Parent(HasId, Protocol):
+    """The running task that a submission is a child of."""
+
+    def child_id(self, content: bytes) -> str: ...
 
 
 class TaskOptions(TypedDict, total=False):
@@ -66,24 +71,21 @@ class Template:
         self._fields = (encode_value(fields, "", limit=_BATCH_BYTES) if self._id else encoded)[1:-1]
 
     def entry(
-        self,
-        args: Sequence[object] = (),
-        kwargs: Mapping[str, object] | None = None,
-        *,
-        through_app: bool = False,
-        id_from_key: bool = False,
+        self, args: Sequence[object] = (), kwargs: Mapping[str, object] | None = None
     ) -> Entry:
-        return self.fill(
-            encode_arguments(args, kwargs), through_app=through_app, id_from_key=id_from_key
-        )
+        return self.fill(encode_arguments(args, kwargs))
 
     def fill(
-        self, arguments: tuple[bytes, bytes], *, through_app: bool, id_from_key: bool
+        self,
+        arguments: tuple[bytes, bytes],
+        parent: Parent | None = None,
+        *,
+        id_from_key: bool = False,
     ) -> Entry:
-        """Make a submission with an id. Through an app, a running task becomes its parent."""
+        """Make a submission with an id."""
         content = b'%b,"args":%b,"kwargs":%b' % (self._fields, *arguments)
         task_id, key = self._id, self.options.get("idempotency_key")
-        if through_app and (parent := running.get()) is not None:
+        if parent is not None:
             if "parent_id" not in self.options:
                 content += b',"parent_id":%b' % msgspec.json.encode(parent.id)
             if task_id is None and key is None:

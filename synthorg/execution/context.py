@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import contextvars
 import hashlib
 import inspect
 import math
@@ -18,6 +17,7 @@ from msgspec import Raw
 
 from synthorg import tracing
 from synthorg.errors import InvalidRequest, PermanentError, SynthOrgError, TooLarge
+from synthorg.runtime.threads import run_in_thread
 from synthorg.serialization.decoding import result_of
 from synthorg.serialization.encoding import decode_returned, encode_for
 from synthorg.tasks import names
@@ -145,7 +145,7 @@ class TaskContext:
                 if inspect.iscoroutinefunction(fn):
                     value = fn(*args, **kwargs)
                 else:
-                    value = await asyncio.wrap_future(self._start_call(name, fn, args, kwargs))
+                    value = await self._call_in_thread(name, fn, args, kwargs)
                 result = _encoded(name, fn, await value if inspect.isawaitable(value) else value)
                 storing = self._store(name, result)
                 await asyncio.wrap_future(
@@ -165,34 +165,29 @@ class TaskContext:
             count = self._children[digest] = self._children.get(digest, -1) + 1
         return f"c{digest.hex()}-{count}"
 
-    def _start_call(
+    def _call_in_thread(
         self, name: str, fn: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
-    ) -> Future[Any]:
-        """Each call has its own thread: a pool would cap steps below the slots."""
-        call: Future[Any] = Future()
-        call.set_running_or_notify_cancel()
+    ) -> asyncio.Future[Any]:
+        """Each call has its own thread: a pool of fixed size would cap steps below the slots."""
+        ended: Future[None] = Future()
+        ended.set_running_or_notify_cancel()
 
-        def work() -> None:
+        def call() -> Any:
             try:
                 value = fn(*args, **kwargs)
-            except StopIteration as error:
-                # An asyncio future refuses this one, and would then never be done.
-                call.set_exception(RuntimeError(f"step {name!r} raised {error!r}"))
-            except BaseException as error:
-                call.set_exception(error)
-            else:
                 if self._is_left and name not in self._stored:
                     # The handler has gone, but the work is paid for, and the lease may still hold.
                     with contextlib.suppress(Exception):
                         storing = self._store(name, _encoded(name, fn, value))
                         asyncio.run_coroutine_threadsafe(storing, self._recorder.loop).result()
-                call.set_result(value)
+                return value
+            finally:
+                ended.set_result(None)
 
-        run = contextvars.copy_context().run
-        threading.Thread(target=run, args=(work,), name=f"step-{name}", daemon=True).start()
+        result = run_in_thread(call, f"step-{name}")
         with _lock:
-            self._calls = (*(each for each in self._calls if not each.done()), call)
-        return call
+            self._calls = (*(each for each in self._calls if not each.done()), ended)
+        return result
 
     def _leave(self) -> list[Future[Any]]:
         """The handler is over. Return the calls of its steps that are not."""

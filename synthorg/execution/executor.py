@@ -9,7 +9,7 @@ import inspect
 import time
 from collections.abc import Awaitable, Callable, Iterable
 from types import CoroutineType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from msgspec import Raw
 from msgspec.structs import replace
@@ -18,16 +18,13 @@ from synthorg import tracing
 from synthorg.errors import InvalidRequest, TooLarge
 from synthorg.execution import outcomes
 from synthorg.execution.context import Recorder, TaskContext, running
+from synthorg.execution.definitions import AppDefinition, HandlerDefinition
 from synthorg.execution.outcomes import Completed, Failed, Outcome, StopReason
 from synthorg.logs import log_context
-from synthorg.runtime.threads import Threads
+from synthorg.runtime.threads import ThreadPool
 from synthorg.serialization.encoding import encode_for
 from synthorg.tasks.protocol import Assignment
 from synthorg.tasks.views import ErrorInfo
-
-if TYPE_CHECKING:
-    from synthorg.app.app import App
-    from synthorg.app.handler import Handler
 
 
 class Run:
@@ -104,10 +101,10 @@ Isolate = Callable[[Run, bool], Awaitable[Outcome | None]]
 class Executor:
     """Without `isolate`, every handler runs in this process. Make it on the running loop."""
 
-    def __init__(self, app: "App", isolate: Isolate | None = None) -> None:
+    def __init__(self, app: AppDefinition, isolate: Isolate | None = None) -> None:
         self._app = app
         self._isolate = isolate
-        self._threads = Threads()
+        self._threads = ThreadPool("handler")
 
     def close(self) -> None:
         self._threads.close()
@@ -205,8 +202,7 @@ async def _wait_for_steps(run: Run) -> None:
     """
     run.interrupt = None
     for call in run.context._leave():
-        await asyncio.wait([ended := asyncio.wrap_future(call)])
-        ended.exception()
+        await asyncio.wrap_future(call)
 
 
 def _attributes(run: Run) -> dict[str, str | int | float]:
@@ -227,7 +223,7 @@ def cancel_this_task() -> Callable[[], object] | None:
 
 
 def _call_in_thread(
-    run: Run, handler: "Handler[..., Any]", args: tuple[Any, ...], kwargs: dict[str, Any]
+    run: Run, handler: HandlerDefinition, args: tuple[Any, ...], kwargs: dict[str, Any]
 ) -> Any:
     """Return an outcome, or what a plain decorator around `async def` hands on to be awaited."""
     try:
@@ -245,7 +241,7 @@ def _call_in_thread(
         return outcomes.classify(error)
 
 
-def _completed(run: Run, handler: "Handler[..., Any]", value: object) -> Outcome:
+def _completed(run: Run, handler: HandlerDefinition, value: object) -> Outcome:
     try:
         return Completed(Raw(encode_for(handler._result, value, "result")))
     except (InvalidRequest, TooLarge) as error:

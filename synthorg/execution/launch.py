@@ -11,8 +11,8 @@ from synthorg import tracing
 from synthorg.logs import configure_logging
 
 if TYPE_CHECKING:
-    from synthorg.app.app import App
     from synthorg.config import Settings
+    from synthorg.execution.definitions import AppDefinition
 
 
 class Launch(Struct, frozen=True):
@@ -35,7 +35,7 @@ class Launch(Struct, frozen=True):
         configure_logging(settings.log.level, settings.log.format)
         return settings
 
-    def load_app(self) -> tuple["App", "Settings"]:
+    def load_app(self) -> tuple["AppDefinition", "Settings"]:
         """An address or a token in the app's code wins over all settings but a flag."""
         from synthorg.execution.loading import load_app
 

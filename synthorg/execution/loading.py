@@ -6,12 +6,12 @@ import sys
 import traceback
 from pathlib import Path
 
-from synthorg.app.app import App
 from synthorg.errors import ConfigError, did_you_mean
+from synthorg.execution.definitions import AppDefinition
 from synthorg.execution.registration import split_reference
 
 
-def load_app(reference: str) -> App:
+def load_app(reference: str) -> AppDefinition:
     """Import an app, looking in the current folder first. `tasks` means `tasks:app`."""
     module_name, attribute = split_reference(reference)
     if not all(part and "/" not in part for part in module_name.split(".")):
@@ -29,10 +29,10 @@ def load_app(reference: str) -> App:
     try:
         found = functools.reduce(getattr, attribute.split("."), module)
     except AttributeError:
-        apps = [name for name, value in vars(module).items() if isinstance(value, App)]
+        apps = [name for name, value in vars(module).items() if isinstance(value, AppDefinition)]
         hint = f"; did you mean {module_name}:{apps[0]}?" if apps else ""
         raise ConfigError(f"--app {reference}: {module_name} has no {attribute!r}{hint}") from None
-    if not isinstance(found, App):
+    if not isinstance(found, AppDefinition):
         kind = f"{type(found).__module__}.{type(found).__qualname__}".removeprefix("builtins.")
         raise ConfigError(f"--app {reference}: expected a synthorg.App, found a {kind}")
     return found

@@ -4,12 +4,9 @@ import os
 import re
 import socket
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+from synthorg.execution.definitions import AppDefinition
 from synthorg.tasks.protocol import Announcement
-
-if TYPE_CHECKING:
-    from synthorg.app.app import App
 
 
 def new_worker_id(host: str, pid: int) -> str:
@@ -27,7 +24,7 @@ def split_reference(reference: str) -> tuple[str, str]:
 
 
 def build_announcement(
-    app: "App",
+    app: AppDefinition,
     name: str,
     slots: int,
     queues: list[str] | None = None,

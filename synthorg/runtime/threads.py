@@ -1,4 +1,4 @@
-"""The threads that `def` handlers run in."""
+"""Calling users' code on daemon threads: `def` handlers, steps and agents."""
 
 import asyncio
 import contextlib
@@ -14,24 +14,25 @@ T = TypeVar("T")
 _Job = tuple[contextvars.Context, Callable[[], Any], asyncio.Future[Any]]
 
 
-class Threads:
-    """As many threads as there are calls at once.
+class ThreadPool:
+    """As many threads as there are calls at once. Make it on the loop that will await them.
 
-    Unlike those of `ThreadPoolExecutor`, they are not waited for at exit, and calls that end
-    together wake the loop once.
+    Unlike those of `ThreadPoolExecutor`, a thread that hangs holds up no other call and no exit,
+    and calls that end together wake the loop once.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, name: str) -> None:
+        self._name = name
         self._loop = asyncio.get_running_loop()
         self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
-        self._results: deque[tuple[asyncio.Future[Any], Any]] = deque()
+        self._results: deque[tuple[asyncio.Future[Any], Any, BaseException | None]] = deque()
         self._waking = False
         self._threads = self._calls = 0
 
     def run(self, call: Callable[[], T]) -> asyncio.Future[T]:
-        """`call` must not raise. It sees a copy of the caller's context variables."""
+        """Start a call, which sees a copy of the caller's context variables."""
         if self._calls == self._threads:
-            name = f"handler-{self._threads}"
+            name = f"{self._name}-{self._threads}"
             threading.Thread(target=self._work, name=name, daemon=True).start()
             self._threads += 1
         self._calls += 1
@@ -40,23 +41,40 @@ class Threads:
         return future
 
     def close(self) -> None:
+        """Let each thread end once its call has."""
         for _ in range(self._threads):
             self._jobs.put(None)
 
     def _work(self) -> None:
         while job := self._jobs.get():
-            self._results.append((job[2], job[0].run(job[1])))
+            try:
+                self._results.append((job[2], job[0].run(job[1]), None))
+            except StopIteration as error:
+                # An asyncio future refuses this one, and would then never be done.
+                self._results.append((job[2], None, RuntimeError(f"the call raised {error!r}")))
+            except BaseException as error:
+                self._results.append((job[2], None, error))
             del job
             if not self._waking:
                 self._waking = True
                 with contextlib.suppress(RuntimeError):
-                    self._loop.call_soon_threadsafe(self._settle)
+                    self._loop.call_soon_threadsafe(self._deliver_results)
 
-    def _settle(self) -> None:
+    def _deliver_results(self) -> None:
         # Cleared first, so that a result which comes meanwhile is seen here or wakes us again.
         self._waking = False
         while self._results:
-            future, result = self._results.popleft()
+            future, result, error = self._results.popleft()
             self._calls -= 1
-            if not future.done():
+            if future.done():
+                continue
+            if error is None:
                 future.set_result(result)
+            else:
+                future.set_exception(error)
+
+
+def run_in_thread(call: Callable[[], T], name: str) -> asyncio.Future[T]:
+    """Start one call on a thread of its own."""
+    with contextlib.closing(ThreadPool(name)) as pool:
+        return pool.run(call)

@@ -7,7 +7,7 @@ import socket
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 from msgspec import Raw
 from tenacity import AsyncRetrying, retry_if_exception_type, wait_fixed
@@ -17,6 +17,7 @@ from synthorg.engine.engine import TaskEngine
 from synthorg.engine.mutations.steps import StoreStep
 from synthorg.engine.mutations.workers import Depart
 from synthorg.errors import Unavailable
+from synthorg.execution.definitions import AppDefinition
 from synthorg.execution.executor import Executor, Isolate, Run
 from synthorg.execution.outcomes import Failed, HandedBack, Outcome
 from synthorg.execution.registration import build_announcement, new_worker_id
@@ -28,9 +29,6 @@ from synthorg.tasks import lifecycle
 from synthorg.tasks.names import Lane
 from synthorg.tasks.protocol import Answer, Departure, Heartbeat, Ready, Report, Step, Transition
 from synthorg.tasks.views import ErrorInfo, Page
-
-if TYPE_CHECKING:
-    from synthorg.app.app import App
 
 log = get_logger("synthorg.worker")
 
@@ -74,7 +72,12 @@ class LocalWorker(RunnerHooks):
     last_error: str | None = None
 
     def __init__(
-        self, engine: TaskEngine, app: "App", name: str, slots: int, isolate: Isolate | None = None
+        self,
+        engine: TaskEngine,
+        app: AppDefinition,
+        name: str,
+        slots: int,
+        isolate: Isolate | None = None,
     ) -> None:
         self._engine = engine
         self._announcement = build_announcement(app, name, slots)

@@ -1,10 +1,11 @@
 """What the API answers with, and what the Python client returns."""
 
 from datetime import UTC, datetime
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from msgspec import Struct
 
+from synthorg.moved import moved_from
 from synthorg.tasks.record import Status
 from synthorg.tasks.submission import Options, Priority
 
@@ -197,3 +198,7 @@ class HandlerInfo(Struct):
     schema: Any
     workers: int
     announced_at: datetime
+
+
+if not TYPE_CHECKING:
+    __getattr__ = moved_from(__name__)

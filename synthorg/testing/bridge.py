@@ -156,7 +156,7 @@ class Bridge(Target):
 
         function = relay if handler.is_async else call
         made: Handler = Handler(
-            self._app, function, handler.name, handler._defaults, None, handler._scope
+            handler._connection, function, handler.name, handler._defaults, None, handler._scope
         )
         made._signature, made._result = handler._signature, handler._result
         return made

@@ -18,9 +18,9 @@ def limits_of(now=0.0, saved=None, **limit):
 
 def try_start(limits, now, tokens=0):
     """Return when the run begins, or what is in its way."""
-    gates = limits.gates(LANE)
-    block = limits.block(gates, lambda gate: Load(), tokens, now)
-    return block or now + limits.charge(gates, tokens, now)
+    limiters = limits.limiters(LANE)
+    block = limits.block(limiters, lambda limiter: Load(), tokens, now)
+    return block or now + limits.charge(limiters, tokens, now)
 
 
 def assert_within(starts, capacity, per_minute):

@@ -108,4 +108,4 @@ def test_a_stream_of_newcomers_starves_nobody_and_is_forgotten():
         line.submit(f"new{n}")
         served.update(line.tenants(1))
     assert served["old"] >= 50
-    assert len(line.window.fair_queue._turns[LANE][1]) < 100
+    assert len(line.window.fair_queue._round_robins[LANE][1]) < 100

@@ -211,7 +211,7 @@ def test_closing_leaves_no_thread_and_gives_the_app_back(app, add):
     for thread in set(threading.enumerate()) - before:
         thread.join(30)
         assert not thread.is_alive()
-    assert app._redirected is None
+    assert app._connection._redirected is None
     with pytest.raises(SynthOrgError, match="not open"):
         handle.get()
 

@@ -8,11 +8,12 @@ import os
 import signal
 import socket
 import time
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from synthorg.broker.consumer import ACK, IN_PROGRESS
 from synthorg.config import Settings
 from synthorg.errors import ConfigError, StartupError, SynthOrgError
+from synthorg.execution.definitions import AppDefinition
 from synthorg.execution.executor import Executor, run_hooks
 from synthorg.execution.exits import contain_exits
 from synthorg.execution.isolation import Isolator
@@ -28,9 +29,6 @@ from synthorg_workers.consumer import Consumer
 from synthorg_workers.ipc import ToWorker, WorkerConfig
 from synthorg_workers.server_client import ServerClient
 
-if TYPE_CHECKING:
-    from synthorg.app.app import App
-
 log = get_logger("synthorg.worker")
 
 #: How long stopped runs have to end, and be reported, once the grace time is over.
@@ -42,7 +40,7 @@ class WorkerProcess(RunnerHooks):
         self,
         pipe: pipes.Pipe[ToWorker],
         worker_config: WorkerConfig,
-        app: "App",
+        app: AppDefinition,
         settings: Settings,
     ) -> None:
         self._pipe = pipe

@@ -14,7 +14,8 @@ from synthorg.logs import get_logger, log_context
 from synthorg.messaging.agents.models import AgentDefinition, AgentMessage
 from synthorg.messaging.agents.request import asker
 from synthorg.messaging.agents.wire import AgentState, Fault, Status
-from synthorg.messaging.background import in_thread, wait_for_event
+from synthorg.messaging.background import wait_for_event
+from synthorg.runtime.threads import run_in_thread
 from synthorg.runtime.wakeup import Wakeup
 
 log = get_logger(__name__)
@@ -242,7 +243,7 @@ class Runner:
 
 async def _call(function: Callable[..., Any], *args: object) -> Any:
     is_async = any(map(inspect.iscoroutinefunction, (function, type(function).__call__)))
-    result = function(*args) if is_async else await in_thread(function, *args)
+    result = function(*args) if is_async else await run_in_thread(lambda: function(*args), "agent")
     return await result if inspect.isawaitable(result) else result
 
 

@@ -102,7 +102,7 @@ async def test_a_chain_of_ten_thousand_fails_through_while_other_work_goes_on(ri
 
 
 async def test_a_chain_longer_than_a_pass_revives_whole(rig, monkeypatch):
-    monkeypatch.setattr("synthorg.engine.dependencies._EDGES_A_PASS", 4)
+    monkeypatch.setattr("synthorg.engine.mutations.dependencies._EDGES_PER_RUN", 4)
     ids = await rig.submit_all(chain(15))
     await rig.kill("c0")
     await rig.replay("c0")

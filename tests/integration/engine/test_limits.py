@@ -123,7 +123,7 @@ async def test_a_keys_tasks_start_in_order_one_at_a_time_and_block_no_other(rig)
 
 
 async def test_a_key_keeps_its_order_across_handlers_that_were_unknown(rig, monkeypatch):
-    monkeypatch.setattr("synthorg.engine.passes._ROWS_A_PASS", 2)
+    monkeypatch.setattr("synthorg.engine.mutations.maintenance_jobs._ROWS_PER_RUN", 2)
     ids = await rig.submit_all([{"name": name, "concurrency_key": "k"} for name in "zaaza"])
     await rig.join(handlers="az")
     assert await rig.drain() == ids

@@ -187,7 +187,7 @@ async def test_final_tasks_are_pruned_by_age_but_never_one_that_is_needed(rig):
 
 
 async def test_pruning_goes_in_bounded_passes_and_gets_past_those_that_must_stay(rig, monkeypatch):
-    monkeypatch.setattr("synthorg.engine.passes._ROWS_A_PASS", 10)
+    monkeypatch.setattr("synthorg.engine.mutations.maintenance_jobs._ROWS_PER_RUN", 10)
     ids = await rig.submit_all([{}] * 60)
     await rig.submit(depends_on=ids[:25], delay=100 * DAY)
     await rig.drain()

@@ -77,7 +77,7 @@ async def test_a_stop_answers_all_that_was_waiting_and_then_refuses(rig):
 
 
 async def test_observers_see_commits_in_order_whatever_the_others_do(rig, monkeypatch):
-    monkeypatch.setattr(observers, "_MOST_PENDING", 5)
+    monkeypatch.setattr(observers, "_MAX_PENDING", 5)
     seen, late, limiter = [], [], asyncio.Event()
 
     async def slow(commit):

@@ -298,9 +298,8 @@ def test_mypy_checks_arguments_and_infers_results():
     # Other libraries are skipped, which saves most of the time and changes none of these types.
     Path("mypy.ini").write_text(
         f"[mypy]\nstrict = True\nmypy_path = {Path(synthorg.__file__).parents[1]}\n"
-        "follow_imports = skip\n[mypy-synthorg,synthorg.client.*,synthorg.execution.app,"
-        "synthorg.execution.handler,synthorg.execution.graph,synthorg.execution.messaging,"
-        "synthorg.tasks.views]\nfollow_imports = silent\n"
+        "follow_imports = skip\n[mypy-synthorg,synthorg.client.*,synthorg.app.*,"
+        "synthorg.execution.definitions,synthorg.tasks.views]\nfollow_imports = silent\n"
     )
     said = subprocess.run(
         [sys.executable, "-m", "mypy", "typed.py"], capture_output=True, text=True

@@ -119,7 +119,5 @@ def test_a_file_that_is_no_spool_is_named_and_left_alone(tmp_path):
 
 
 def test_importing_it_loads_no_back_end():
-    code = (
-        "import sys, synthorg.messaging.spool; print({'nats', 'zmq', 'pydantic'} & {*sys.modules})"
-    )
+    code = "import sys, synthorg.spool; print({'nats', 'zmq', 'pydantic'} & {*sys.modules})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

@@ -1,0 +1,90 @@
+"""What running tasks needs of an app and of its handlers. `synthorg.app` builds on these."""
+
+import functools
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from contextlib import AbstractAsyncContextManager
+from typing import TYPE_CHECKING, Any, Literal
+
+from msgspec import Raw
+
+from synthorg.serialization.decoding import Decoder, result_of, returned_by
+from synthorg.serialization.signature import Signature
+from synthorg.tasks.protocol import HandlerSpec
+from synthorg.tasks.schedules import ScheduleSpec
+from synthorg.tasks.submission import Options
+
+if TYPE_CHECKING:
+    from synthorg.config import Settings
+
+Isolation = Literal["process"]
+
+
+class HandlerDefinition:
+    """A function that runs as a task. `scope` has the local names that its annotations use."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        name: str,
+        defaults: Options,
+        isolation: Isolation | None,
+        scope: dict[str, Any],
+    ) -> None:
+        self.name = name
+        self.function = function
+        self.is_async = _is_async(function)
+        self.isolation = isolation
+        self._defaults = defaults
+        self._scope = scope
+
+    def spec(self) -> HandlerSpec:
+        """Return what a worker announces about this handler."""
+        text = (inspect.getdoc(self.function) or "").encode(errors="replace").decode()
+        return HandlerSpec(self.name, self._defaults, text[:2000] or None, self._signature.schema())
+
+    def decode_arguments(
+        self, args: Raw | bytes, kwargs: Raw | bytes
+    ) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        """Rebuild a task's arguments, or raise `InvalidRequest` naming the one that is unfit."""
+        return self._signature.decode(args, kwargs)
+
+    # Annotations are read late, since they may name what is defined further down the module.
+    @functools.cached_property
+    def _signature(self) -> Signature:
+        return Signature(self.function, self._scope)
+
+    @functools.cached_property
+    def _result(self) -> Decoder:
+        return result_of(self.function, self._scope)
+
+    @functools.cached_property
+    def _read_result(self) -> Callable[[bytes], Any]:
+        return returned_by(self.function, self._scope)
+
+
+def _is_async(function: Callable[..., object]) -> bool:
+    # Not by what a plain decorator wraps: it may block, or run the coroutine in a loop of its own.
+    layers = (function, type(function).__call__)
+    return any(inspect.iscoroutinefunction(layer) for layer in layers)
+
+
+class AppDefinition(ABC):
+    """An app as a worker, an isolated process or the test harness runs it."""
+
+    api_url: str | None
+    token: str | None
+    namespace: str | None
+    handlers: Mapping[str, HandlerDefinition]
+    schedules: dict[str, ScheduleSpec]
+    startup_hooks: list[Callable[[], object]]
+    shutdown_hooks: list[Callable[[], object]]
+
+    @abstractmethod
+    def configure(self, settings: "Settings") -> None:
+        """Use these settings from now on."""
+
+    @abstractmethod
+    def host_agents(self, worker_id: str) -> AbstractAsyncContextManager[None]:
+        """Run the app's agents in this process."""
