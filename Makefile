@@ -4,7 +4,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint chaos test-chaos test-browser test-node test-network bench constraints
+.PHONY: demo test lint chaos test-chaos test-compatibility test-browser test-node test-network bench constraints
 
 demo: .venv/.installed
 	@$(BIN)/python -m examples.demo $(ARGS)
@@ -24,6 +24,11 @@ chaos: .venv/.installed-dev
 
 test-chaos: .venv/.installed-dev
 	$(BIN)/python -m pytest -q tests/chaos $(ARGS)
+
+# Needs git and a full clone. The first run installs each release into .venv-releases.
+test-compatibility: .venv/.installed-dev
+	$(BIN)/python -m tests.compatibility.releases
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile tests/compatibility $(ARGS)
 
 # Needs chromium.
 test-browser: .venv/.installed-dev

@@ -31,7 +31,8 @@ def free_port():
 
 
 class NatsServer:
-    def __init__(self, folder, config="", port=None):
+    def __init__(self, folder, config="", port=None, binary=None):
+        self.binary = binary or find_binary()
         self.folder = folder
         self.port = port or free_port()
         self.url = f"nats://127.0.0.1:{self.port}"
@@ -45,7 +46,7 @@ class NatsServer:
     def start(self):
         with (self.folder / "nats.log").open("ab") as log:
             self.process = subprocess.Popen(
-                [find_binary(), "-c", str(self.folder / "nats.conf")], stdout=log, stderr=log
+                [self.binary, "-c", str(self.folder / "nats.conf")], stdout=log, stderr=log
             )
         until(self._greets)
         return self

@@ -21,7 +21,7 @@ from tests.support.broker import free_port
 from tests.support.waiting import until
 
 APPS = Path(__file__).parent / "apps"
-SYNTHORG = [sys.executable, "-P", "-m", "synthorg"]
+_MODULE = ["-P", "-m", "synthorg"]
 FINAL = ("completed", "failed", "cancelled")
 
 # Loading the default certificates takes longer than most requests.
@@ -36,10 +36,11 @@ def alive(pid):
 
 
 class Command:
-    """A `synthorg` process, with its output in a file."""
+    """A `synthorg` process, with its output in a file. `python` chooses the installation."""
 
-    def __init__(self, system, name, arguments, env=None):
+    def __init__(self, system, name, arguments, env=None, python=sys.executable):
         self.system = system
+        self.python = python
         self.arguments = [str(each) for each in arguments]
         self.env = env or {}
         self.log_path = system.folder / f"{name}-{len(system.commands)}.log"
@@ -50,7 +51,7 @@ class Command:
     def start(self):
         with self.log_path.open("ab") as log:
             self.process = subprocess.Popen(
-                [*SYNTHORG, *self.arguments],
+                [self.python, *_MODULE, *self.arguments],
                 cwd=self.system.folder,
                 env=self.system.env | self.env,
                 stdin=subprocess.DEVNULL,
@@ -91,7 +92,7 @@ class Command:
 
 
 class Server(Command):
-    def __init__(self, system, settings, arguments, token=None, env=None, verify=_NO_TLS):
+    def __init__(self, system, settings, arguments, token=None, verify=_NO_TLS, **more):
         self.port = free_port()
         scheme = "https" if "tls" in settings.get("server", {}) else "http"
         self.url = f"{scheme}://127.0.0.1:{self.port}"
@@ -100,7 +101,7 @@ class Server(Command):
         self.data_dir = self.config.with_suffix("")
         self.token = token
         own = ["--port", self.port, "--data-dir", self.data_dir, "--config", self.config]
-        super().__init__(system, "server", ["serve", *own, *arguments], env)
+        super().__init__(system, "server", ["serve", *own, *arguments], **more)
         self.http = httpx.Client(
             base_url=f"{self.url}/api/v1",
             headers={"Authorization": f"Bearer {token}"} if token else {},
@@ -198,21 +199,23 @@ class System:
         server = Server(self, settings, [*broker, *arguments], **more)
         return server.start() if start else server
 
-    def worker(self, server, *arguments, app="jobs:app", workers=1, wait=True, url=None, env=None):
+    def worker(
+        self, server, *arguments, app="jobs:app", workers=1, wait=True, url=None, env=None, **more
+    ):
         own = ["--app", app, "--workers", workers, "--api-url", url or server.url]
         env = ({"SYNTHORG_TOKEN": server.token} if server.token else {}) | (env or {})
-        worker = Worker(self, "worker", ["worker", "start", *own, *arguments], env).start()
+        worker = Worker(self, "worker", ["worker", "start", *own, *arguments], env, **more).start()
         if wait:
             until(lambda: len(worker.pids(server)) == workers, 60)
         return worker
 
-    def run(self, *arguments, server=None, env=None, stdin="", timeout=90):
+    def run(self, *arguments, server=None, env=None, stdin="", timeout=90, python=sys.executable):
         """Run a command to its end."""
         env = self.env | (env or {})
         if server is not None:
             env = {"SYNTHORG_API_URL": server.url, "SYNTHORG_TOKEN": server.token or ""} | env
         return subprocess.run(
-            [*SYNTHORG, *map(str, arguments)],
+            [python, *_MODULE, *map(str, arguments)],
             cwd=self.folder,
             env=env,
             input=stdin,
