@@ -21,7 +21,7 @@ class Cluster:
         assert isinstance(engine.database, PostgresDatabase)
         self._services = services
         self._election = LeaderElection(engine, engine.database, server.writer_lease_seconds)
-        self.app = Forwarder(app, engine.state, self._election)
+        self.app = Forwarder(app, engine, self._election)
         services.election = self._election
 
     async def run(self, port: int, leader_services: LeaderServices) -> None:

@@ -12,7 +12,7 @@ import httpx
 from starlette.requests import ClientDisconnect, Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from synthorg.engine.state import EngineState
+from synthorg.engine.engine import TaskEngine
 from synthorg.errors import ConfigError
 from synthorg.runtime.wakeup import cancel_and_wait
 from synthorg_api.problems import problem
@@ -58,12 +58,12 @@ class _Exchange:
 class Forwarder:
     """ASGI middleware. The writer sees the caller's own headers, and checks them itself."""
 
-    def __init__(self, app: ASGIApp, state: EngineState, election: "LeaderElection") -> None:
+    def __init__(self, app: ASGIApp, engine: TaskEngine, election: "LeaderElection") -> None:
         self._app = app
-        self._state = state
+        self._engine = engine
         self._election = election
         trust = ssl.create_default_context()
-        if ca_file := state.settings.ca_file:
+        if ca_file := engine.settings.ca_file:
             try:
                 trust.load_verify_locations(ca_file)
             except OSError as error:
@@ -75,7 +75,7 @@ class Forwarder:
         await self._transport.aclose()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if self._state.is_writing or scope["type"] != "http":
+        if self._engine.is_writer or scope["type"] != "http":
             await self._app(scope, receive, send)
         elif _SHOWS_TASKS.fullmatch(line := f"{scope['method']} {scope['path']}"):
             await self._show_tasks(scope, receive, send)
@@ -110,7 +110,7 @@ class Forwarder:
         deadline = loop.time() + 1.5 * election.lease.seconds
         cause = "no server is the writer just now"
         while exchange.is_untouched and loop.time() < deadline:
-            if self._state.is_writing:
+            if self._engine.is_writer:
                 await self._app(exchange.scope, exchange.receive, exchange.send)
                 return
             if address := self._address_for(exchange.scope):
@@ -136,7 +136,7 @@ class Forwarder:
 
     async def _next_role(self) -> None:
         election, epoch = self._election, self._election.term.epoch
-        await election.wait_for(lambda: self._state.is_writing or election.term.epoch != epoch)
+        await election.wait_for(lambda: self._engine.is_writer or election.term.epoch != epoch)
 
     async def _while_it_writes(self, relay: Coroutine[Any, Any, None]) -> None:
         """A frozen writer never answers, so give up on it once it has been replaced."""

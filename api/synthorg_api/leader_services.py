@@ -32,7 +32,7 @@ class DistributedServices:
         self._queue = JetStreamQueue(engine, connection)
 
     def last_error(self) -> str | None:
-        if self._engine.state.is_writing:
+        if self._engine.is_writer:
             return self._queue.last_error
         return None if self._connection.is_connected else "not connected"
 
@@ -57,13 +57,13 @@ class SingleProcessServices:
         self._queue: LocalWorker | None = None
 
     def last_error(self) -> str | None:
-        starting = self._queue is None and self._engine.state.is_writing
+        starting = self._queue is None and self._engine.is_writer
         return "the app is starting" if starting else None
 
     async def prepare(self) -> "LocalWorker":
         if self._queue is None:
             self._queue = await self._start_worker()
-        elif self._queue.worker_id not in self._engine.state.fleet.workers:
+        elif not self._engine.overview.has_worker(self._queue.worker_id):
             await self._queue.announce()
         return self._queue
 
@@ -74,4 +74,4 @@ class SingleProcessServices:
         if self._queue is not None:
             # If they cannot be handed back, their leases expire.
             with contextlib.suppress(Unavailable):
-                await self._queue.finish(self._engine.state.settings.worker.grace_seconds)
+                await self._queue.finish(self._engine.settings.worker.grace_seconds)

@@ -164,7 +164,7 @@ class Server:
             return worker
 
         leader_services = SingleProcessServices(services.engine, start_worker)
-        if services.engine.state.is_writing:
+        if services.engine.is_writer:
             await leader_services.prepare()
         return leader_services
 

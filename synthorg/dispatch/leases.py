@@ -1,7 +1,7 @@
 """Who runs what, and until when."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -44,32 +44,54 @@ def _bump(counts: Counter[K], key: K, change: int) -> None:
 
 
 class Leases:
-    """The committed leases. Their clock is the time for which heartbeats could be heard."""
+    """The committed leases, and the clock that they and workers expire by.
+
+    That clock counts only the time in which heartbeats could be received.
+    """
 
     def __init__(self, seconds: float) -> None:
         self.seconds = seconds
-        self.tasks: dict[str, TaskRecord] = {}
-        self.counts = RunCounts()
-        self._ends: dict[str, float] = {}
+        self._time = 0.0
+        self.restore(())
 
-    def apply_change(
-        self, old: TaskRecord | None, new: TaskRecord | None, lease_time: float
-    ) -> None:
+    @property
+    def time(self) -> float:
+        return self._time
+
+    def advance(self, seconds: float) -> None:
+        self._time += seconds
+
+    def restore(self, leased: Iterable[TaskRecord]) -> None:
+        """Know only these leases, each with its whole time ahead."""
+        self.counts = RunCounts()
+        self._tasks: dict[str, TaskRecord] = {}
+        self._ends: dict[str, float] = {}
+        for task in leased:
+            self.apply_change(None, task)
+
+    def get(self, task_id: str) -> TaskRecord | None:
+        """Return the task, if it is leased."""
+        return self._tasks.get(task_id)
+
+    def tasks(self) -> list[TaskRecord]:
+        return list(self._tasks.values())
+
+    def apply_change(self, old: TaskRecord | None, new: TaskRecord | None) -> None:
         self.counts.follow(old, new)
         if new is not None and new.lease is not None:
-            self.tasks[new.id] = new
+            self._tasks[new.id] = new
             if old is None or old.lease != new.lease:
-                self._ends[new.id] = lease_time + self.seconds
+                self._ends[new.id] = self._time + self.seconds
         elif old is not None and old.lease is not None:
-            del self.tasks[old.id], self._ends[old.id]
+            del self._tasks[old.id], self._ends[old.id]
 
-    def renew(self, task_id: str, lease: str, lease_time: float) -> TaskRecord | None:
+    def renew(self, task_id: str, lease: str) -> TaskRecord | None:
         """Extend the lease and return its task, if it is the task's current one."""
-        task = self.tasks.get(task_id)
+        task = self._tasks.get(task_id)
         if task is None or task.lease != lease:
             return None
-        self._ends[task_id] = lease_time + self.seconds
+        self._ends[task_id] = self._time + self.seconds
         return task
 
-    def expired(self, lease_time: float) -> list[TaskRecord]:
-        return [self.tasks[task_id] for task_id, end in self._ends.items() if end <= lease_time]
+    def expired(self) -> list[TaskRecord]:
+        return [self._tasks[task_id] for task_id, end in self._ends.items() if end <= self._time]

@@ -1,7 +1,7 @@
-"""Limits per tier and per queue. The dispatcher consults them; a claim is charged to them."""
+"""Pauses, and limits per tier and per queue. The dispatcher consults them; a claim pays them."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -79,6 +79,19 @@ class Limits:
     def __init__(self) -> None:
         self._limiters: dict[tuple[str, str], Limiter] = {}
         self._unsaved: set[Limiter] = set()
+        self._paused: set[str] = set()
+
+    def is_paused(self, queue: str) -> bool:
+        return queue in self._paused
+
+    def paused_queues(self) -> list[str]:
+        return list(self._paused)
+
+    def set_paused(self, queue: str, paused: bool) -> None:
+        (self._paused.add if paused else self._paused.discard)(queue)
+
+    def restore_paused(self, queues: Iterable[str]) -> None:
+        self._paused = set(queues)
 
     def configure(
         self, rules: RoutingRules, now: float, saved: dict[str, tuple[float, float]]

@@ -1,7 +1,6 @@
 """Decide which tasks enter the window now."""
 
 import math
-from collections.abc import Container
 from dataclasses import dataclass, field
 
 from synthorg.dispatch.fair_queue import SubQueue
@@ -22,14 +21,11 @@ class Selection:
 
 
 class Selector:
-    def __init__(
-        self, window: Window, fleet: Fleet, leases: Leases, limits: Limits, paused: Container[str]
-    ) -> None:
+    def __init__(self, window: Window, fleet: Fleet, leases: Leases, limits: Limits) -> None:
         self._window = window
         self._fleet = fleet
         self._leases = leases
         self._limits = limits
-        self._paused = paused
         self._served: dict[Lane, int] = {}
         self._turn = 0
 
@@ -45,7 +41,7 @@ class Selector:
         turns = [
             (lane, pools)
             for lane in sorted(self._served, key=self._served.__getitem__)
-            if lane[0] not in self._paused
+            if not self._limits.is_paused(lane[0])
             for pools in self._competing_pools(lane)
         ]
         while turns:
@@ -128,7 +124,7 @@ class Selector:
         return False
 
     def _runnable(self, lane: Lane) -> set[str]:
-        pools = [] if lane[0] in self._paused else self._fleet.pools(lane)
+        pools = [] if self._limits.is_paused(lane[0]) else self._fleet.pools(lane)
         return pools[0].names if len(pools) == 1 else {n for pool in pools for n in pool.names}
 
     def _has_free_slot(self, lane: Lane) -> bool:

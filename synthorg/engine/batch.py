@@ -45,7 +45,7 @@ class Mutation(Generic[T]):
 
 
 class Batch:
-    def __init__(self, database: Database, state: EngineState) -> None:
+    def __init__(self, database: Database, state: EngineState, counters: Counters) -> None:
         self.state = state
         self.now = state.clock()
         #: Rows that are waiting to be written.
@@ -59,7 +59,8 @@ class Batch:
         #: Takes back what a mutation had to change in memory before the commit.
         self.undo: list[Callable[[], object]] = []
         self._database = database
-        self._next_seq, self._next_event, _ = state.counters
+        self._counters = counters
+        self._next_seq, self._next_event, _ = counters
         self._tasks: dict[str, TaskRecord | None] = {}
         self._before: dict[str, TaskRecord | None] = {}
         self._by_key: dict[ScopedKey, str] = {}
@@ -68,19 +69,19 @@ class Batch:
         self._changed_keys: set[ScopedKey] = set()
 
     async def load(self, ids: Iterable[str]) -> None:
-        leased, missing = self.state.leases.tasks, []
+        leases, missing = self.state.leases, []
         for task_id in ids:
             if task_id not in self._tasks:
-                self._tasks[task_id] = leased.get(task_id)
-                if task_id not in leased:
+                leased = self._tasks[task_id] = leases.get(task_id)
+                if leased is None:
                     missing.append(task_id)
         if missing:
-            for task in await self._database.write(tasks.by_id, missing):
+            for task in await self._database.on_writer(tasks.by_id, missing):
                 self._tasks[task.id] = task
 
     async def load_keys(self, keys: Iterable[ScopedKey]) -> None:
         if missing := [key for key in keys if key not in self._by_key]:
-            for task in await self._database.write(tasks.by_idempotency_key, missing):
+            for task in await self._database.on_writer(tasks.by_idempotency_key, missing):
                 if self._tasks.get(task.id) is None and task.id not in self._before:
                     self._tasks[task.id] = task
                 self._by_key[task.tenant, task.idempotency_key or ""] = task.id
@@ -131,8 +132,8 @@ class Batch:
         self._tasks[task.id] = None
         self.put(task, event)
 
-    async def delete(self, expired: Iterable[TaskRecord]) -> None:
-        for task in expired:
+    async def delete(self, records: Iterable[TaskRecord]) -> None:
+        for task in records:
             self._stage(task.id, None)
         # Written at once: a later mutation may make a new task under the same id.
         await self._flush()
@@ -145,28 +146,29 @@ class Batch:
     def after_commit(self, callback: Callable[[], object]) -> None:
         self.callbacks.append(callback)
 
-    async def query(self, operation: Operation[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+    async def read(self, operation: Operation[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Run a read that sees all that has been staged."""
         await self._flush()
-        return await self._database.write(operation, *args, **kwargs)
+        return await self._database.on_writer(operation, *args, **kwargs)
 
     async def find(
         self, operation: Operation[P, list[TaskRecord]], *args: P.args, **kwargs: P.kwargs
     ) -> list[TaskRecord]:
-        """Query for tasks, which can then be changed."""
-        found = await self.query(operation, *args, **kwargs)
+        """Read tasks, which can then be changed."""
+        found = await self.read(operation, *args, **kwargs)
         self._tasks.update((task.id, task) for task in found)
         return found
 
     async def write(self, operation: Operation[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """Run an operation that changes rows, after all that has been staged."""
         self.edits += 1
-        return await self.query(operation, *args, **kwargs)
+        return await self.read(operation, *args, **kwargs)
 
     async def inputs(self, seqs: list[int]) -> dict[int, TaskInput]:
         # Inputs never change, so there is no need to write the rest of the batch first.
         if self.staged.inputs and self.staged.inputs[0].seq <= max(seqs):
             await self._flush()
-        return await self._database.write(tasks.inputs, seqs)
+        return await self._database.on_writer(tasks.inputs, seqs)
 
     @property
     def _runs(self) -> RunCounts:
@@ -193,8 +195,8 @@ class Batch:
         if levels := self.state.limits.take_unsaved():
             await self.write(limits.save_buckets, levels)
         if not self.edits:
-            return self.state.counters
-        counters = Counters(self._next_seq, self._next_event, self.state.counters.commits + 1)
+            return self._counters
+        counters = Counters(self._next_seq, self._next_event, self._counters.commits + 1)
         await self.write(changes.save_counters, counters)
         return counters
 
@@ -228,8 +230,8 @@ class Batch:
             staged, self.staged = self.staged, Changes()
             self.letters += staged.letters
             self.has_outbox_messages |= bool(staged.outbox)
-            if await self._database.write(changes.write, staged):
-                self.after_commit(lambda: self.state.wake("dependencies"))
+            if await self._database.on_writer(changes.write, staged):
+                self.after_commit(lambda: self.state.timers.wake("dependencies"))
 
 
 def _takes_room(task: TaskRecord | None) -> bool:

@@ -2,17 +2,15 @@
 
 import asyncio
 import contextlib
+import random
 import time
-from collections.abc import AsyncIterator, Awaitable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from types import TracebackType
 from typing import Self, TypeVar
 
 from synthorg.config import Settings
 from synthorg.config.loading import load_rules
 from synthorg.config.routing import RoutingRules
-from synthorg.dispatch.fair_queue import SubQueue
-from synthorg.dispatch.fleet import Fleet
-from synthorg.dispatch.limits import Limits
 from synthorg.engine import heartbeats
 from synthorg.engine.batch import Mutation
 from synthorg.engine.maintenance import Maintenance
@@ -23,10 +21,11 @@ from synthorg.engine.mutations.submit import Accepted, CreateTasks
 from synthorg.engine.mutations.transitions import ApplyTransitions
 from synthorg.engine.mutations.update import UpdateTask
 from synthorg.engine.observers import Commit, Observer, ObserverQueue
+from synthorg.engine.overview import Overview
 from synthorg.engine.reads import Reads
+from synthorg.engine.ready import ReadyTasks
 from synthorg.engine.state import Clock, EngineState
 from synthorg.engine.writer import Writer, not_the_writer
-from synthorg.store import tasks
 from synthorg.store.database import Database
 from synthorg.tasks.protocol import (
     Announcement,
@@ -44,18 +43,33 @@ T = TypeVar("T")
 class TaskEngine:
     """Use it with `async with`. Leaving answers every mutation that was already waiting."""
 
-    def __init__(self, database: Database, settings: Settings, clock: Clock = time.time) -> None:
+    def __init__(
+        self,
+        database: Database,
+        settings: Settings,
+        clock: Clock = time.time,
+        jitter: Callable[[], float] = random.random,
+    ) -> None:
+        state = self._state = EngineState(settings, load_rules(settings.routing), clock, jitter)
         self.database = database
-        self.state = EngineState(settings, load_rules(settings.routing), clock)
-        self.writer = Writer(database, self.state, self._publish_commit)
-        self.reads = Reads(database, self.state)
-        self.maintenance = Maintenance(self)
+        self.settings = settings
+        self.clock = clock
+        self.role = state.role
+        self.writer = Writer(database, state, self._publish_commit)
+        self.reads = Reads(database, state)
+        self.overview = Overview(database, state)
+        self.ready = ReadyTasks(database, state, self.writer.lock)
+        self.maintenance = Maintenance(state, self.writer, self.notify_observers)
         self._observers: list[ObserverQueue] = []
+
+    @property
+    def is_writer(self) -> bool:
+        return self.role.is_writer
 
     async def __aenter__(self) -> Self:
         await self.database.open()
         try:
-            await self.state.restore(self.database, writes=self.state.is_writing)
+            await self.writer.restore(writes=self.is_writer)
         except BaseException:
             await self.database.close()
             raise
@@ -103,8 +117,8 @@ class TaskEngine:
         """Forget all that was known, since another server has written, or is about to."""
         await self.writer.drained()
         async with self.writer.lock:
-            self.state.fleet, self.state.limits = Fleet(), Limits()
-            await self.state.restore(self.database, writes=writes)
+            self._state.forget_term()
+            await self.writer.restore(writes=writes)
             self.writer.last_error = None
             yield
         self.note_foreign_commit()
@@ -136,7 +150,7 @@ class TaskEngine:
         """A cancelled task's run has `timeout` seconds to stop."""
         deadline = time.monotonic() + timeout
         while time.monotonic() < deadline:
-            leased = self.state.leases.tasks.get(task_id)
+            leased = self._state.leases.get(task_id)
             if leased is None or leased.status != "cancelled":
                 break
             await asyncio.sleep(0.02)
@@ -148,30 +162,16 @@ class TaskEngine:
 
     def heartbeat(self, worker_id: str, beat: Heartbeat) -> HeartbeatResponse:
         # A former writer would call the leases that its successor granted revoked.
-        if not self.state.is_writing and self.state.settings.uses_workers:
+        if not self.is_writer and self.settings.uses_workers:
             raise not_the_writer()
-        worker = self.state.fleet.workers.get(worker_id)
+        worker = self._state.fleet.workers.get(worker_id)
         if worker is not None and worker.accepting != beat.accepting:
             self.notify_observers()
-        return heartbeats.handle_heartbeat(self.state, worker_id, beat)
+        return heartbeats.handle_heartbeat(self._state, worker_id, beat)
 
     def set_rules(self, rules: RoutingRules) -> None:
-        self.state.set_rules(rules)
+        self._state.set_rules(rules)
         self.notify_observers()
-
-    async def read_ahead(self, requests: Sequence[tuple[SubQueue, int]]) -> None:
-        """Extend the look-ahead of these strands, between two batches."""
-        async with self.writer.lock:
-            window = self.state.window
-            requests = [each for each in requests if window.fair_queue.is_incomplete(each[0])]
-            reads = [(sub_queue.key, int(sub_queue.known_to), rows) for sub_queue, rows in requests]
-            found = await self.database.write(tasks.ready_entries, reads)
-            for (sub_queue, _), (_, after, rows), entries in zip(
-                requests, reads, found, strict=True
-            ):
-                # Offers that were withdrawn meanwhile may have shortened the look-ahead.
-                if sub_queue.known_to == after:
-                    window.extend(sub_queue, entries, rows)
 
     def _publish_commit(self, commit: Commit) -> None:
         for observer_queue in self._observers:

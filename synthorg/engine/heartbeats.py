@@ -12,13 +12,13 @@ def handle_heartbeat(state: EngineState, worker_id: str, beat: Heartbeat) -> Hea
         worker is not None, queue.ack_wait_seconds, queue.heartbeat_interval
     )
     for task_id, lease in beat.leases:
-        task = state.leases.renew(task_id, lease, state.lease_time)
+        task = state.leases.renew(task_id, lease)
         if task is None:
             response.revoked.append(lease)
         elif task.status == "cancelled":
             response.cancelled.append(lease)
     if worker is not None:
-        worker.last_heartbeat = state.lease_time
+        worker.last_heartbeat = state.leases.time
         if worker.accepting != beat.accepting:
             state.fleet.set_accepting(worker, beat.accepting)
         response.lanes = state.fleet.lanes_of(worker)

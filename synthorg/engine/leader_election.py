@@ -38,12 +38,12 @@ class LeaderElection:
         self._until = 0.0
         self._wakeup = Wakeup()
         self._changed = asyncio.Event()
-        engine.state.writing_until = 0.0
+        engine.role.give_up()
 
     @property
     def has_leader(self) -> bool:
         """Whether this server writes, or knows of another that does."""
-        return self._engine.state.is_writing or self.writer_address is not None
+        return self._engine.is_writer or self.writer_address is not None
 
     @property
     def writer_address(self) -> str | None:
@@ -69,7 +69,7 @@ class LeaderElection:
 
     async def resign(self) -> None:
         """After `run`: commit what is waiting, and let another server take over at once."""
-        self._engine.state.writing_until = 0.0
+        self._engine.role.give_up()
         with contextlib.suppress(Unavailable, TimeoutError):
             async with asyncio.timeout(_RELEASE_TIMEOUT):
                 if self._epoch is not None:
@@ -78,7 +78,7 @@ class LeaderElection:
         await self.lease.close()
 
     async def _campaign(self, address: str) -> None:
-        holder = f"{socket.gethostname()} {self._engine.state.settings.server.port} {address}"
+        holder = f"{socket.gethostname()} {self._engine.settings.server.port} {address}"
         while True:
             try:
                 asked_at, known = time.monotonic(), self.term
@@ -97,13 +97,12 @@ class LeaderElection:
                 await asyncio.sleep(_RETRY_DELAY)
 
     def _record_epoch(self, epoch: int | None, asked_at: float) -> None:
-        state = self._engine.state
+        role = self._engine.role
         if epoch != self._epoch:
-            state.writing_until = 0.0
+            role.give_up()
         self._epoch = epoch
         self._until = 0.0 if epoch is None else asked_at + self.lease.seconds
-        if state.writing_until:
-            state.writing_until = self._until
+        role.extend(self._until)
         self._wakeup.set()
         self._notify_waiters()
 
@@ -139,19 +138,19 @@ class LeaderElection:
             self._database.epoch = epoch or 0
 
     async def _lead(self, leader_services: Callable[[], Awaitable[None]]) -> None:
-        state = self._engine.state
-        state.writing_until = self._until
+        role = self._engine.role
+        role.assume(self._until)
         self._notify_waiters()
         log.info("this server is the writer", epoch=self._epoch)
         work = asyncio.ensure_future(leader_services())
         work.add_done_callback(lambda _: self._wakeup.set())
         try:
-            while state.is_writing and not work.done():
-                await self._wakeup.wait(state.writing_until - time.monotonic())
+            while role.is_writer and not work.done():
+                await self._wakeup.wait(role.seconds_left)
             if work.done():
                 work.result()
             log.warning("the writer's lease could not be renewed in time; no longer writing")
-            state.writing_until = 0.0
+            role.give_up()
         finally:
             await cancel_and_wait(work)
 

@@ -1,10 +1,9 @@
-"""The one runner of maintenance passes: it owns their timing and their errors."""
+"""Runs the maintenance jobs and expires leases. It owns their timing and their errors."""
 
 import asyncio
 import math
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from synthorg.engine.batch import Mutation
 from synthorg.engine.mutations.dependencies import ResolveDependencies
@@ -12,13 +11,12 @@ from synthorg.engine.mutations.maintenance_jobs import Prune, ReleaseDue, Releas
 from synthorg.engine.mutations.schedule_sync import ApplyDeclaredSchedules, ScheduleSync
 from synthorg.engine.mutations.schedules import FireSchedules
 from synthorg.engine.mutations.workers import ExpireLeases
-from synthorg.engine.state import MaintenanceJob
+from synthorg.engine.state import EngineState
+from synthorg.engine.timers import MaintenanceJob
+from synthorg.engine.writer import Writer
 from synthorg.errors import Unavailable
 from synthorg.logs import get_logger
 from synthorg.runtime.wakeup import Wakeup
-
-if TYPE_CHECKING:
-    from synthorg.engine.engine import TaskEngine
 
 log = get_logger(__name__)
 
@@ -26,11 +24,14 @@ _RETRY_DELAY = 1.0
 
 
 class Maintenance:
-    def __init__(self, engine: "TaskEngine") -> None:
-        self._engine = engine
-        self._state = engine.state
-        self._schedule_sync = ScheduleSync(engine.state)
-        self._tick = min(0.25, engine.state.settings.queue.ack_wait_seconds / 8)
+    def __init__(
+        self, state: EngineState, writer: Writer, on_fleet_changed: Callable[[], None]
+    ) -> None:
+        self._state = state
+        self._writer = writer
+        self._on_fleet_changed = on_fleet_changed
+        self._schedule_sync = ScheduleSync(state)
+        self._tick = min(0.25, state.settings.queue.ack_wait_seconds / 8)
         self._wakeup = Wakeup()
         self._planned = math.inf
         self._jobs: dict[MaintenanceJob, Mutation[int]] = {
@@ -55,49 +56,51 @@ class Maintenance:
                     await self.check_workers(min(elapsed, 2 * self._tick))
 
     async def run_due(self) -> bool:
-        """Run each pass that is due, once. Say whether any was."""
+        """Run each job that is due, once. Say whether any was."""
         now, ran = self._state.clock(), False
         for name, mutation in self._jobs.items():
-            if self._state.due[name] <= now:
-                self._state.due[name], ran = math.inf, True
+            if self._state.timers.take(name, now):
+                ran = True
                 if await self._apply(mutation) is None:
-                    self._state.wake(name, now + _RETRY_DELAY)
+                    self._state.timers.wake(name, now + _RETRY_DELAY)
         return ran
 
     async def check_workers(self, elapsed: float) -> None:
         """Move the leases' clock on, and act on what has run out."""
         state = self._state
-        state.lease_time += elapsed
-        for worker in list(state.fleet.workers.values()):
-            if state.lease_time - worker.last_heartbeat >= state.leases.seconds:
-                log.warning("a worker has gone silent", worker=worker.id)
-                state.fleet.forget(worker.id)
-                self._engine.notify_observers()
-        if expired := state.leases.expired(state.lease_time):
+        state.leases.advance(elapsed)
+        for worker in state.fleet.expire(state.leases.time - state.leases.seconds):
+            log.warning("a worker has gone silent", worker=worker.id)
+            self._on_fleet_changed()
+        if expired := state.leases.expired():
             await self._apply(ExpireLeases(expired))
         for worker in self._schedule_sync.to_apply():
             await self._apply(ApplyDeclaredSchedules(worker))
 
+    def next_at(self, job: MaintenanceJob) -> float:
+        """When a job is next due, by the engine's clock."""
+        return self._state.timers.next_at(job)
+
     def on_commit(self, _commit: object) -> None:
-        if min(self._state.due.values()) < self._planned:
+        if self._state.timers.next_at() < self._planned:
             self._wakeup.set()
 
     async def _run_jobs(self) -> None:
         # An earlier run may have been cancelled in the middle of any of them.
         for name in self._jobs:
-            self._state.wake(name)
+            self._state.timers.wake(name)
         while True:
             while await self.run_due():
                 pass
-            self._planned = min(self._state.due.values())
+            self._planned = self._state.timers.next_at()
             # At most a second at a time, in case the clock is set or the machine sleeps.
             await self._wakeup.wait(min(1.0, self._planned - self._state.clock()))
 
     async def _apply(self, mutation: Mutation[int]) -> int | None:
         try:
-            return await self._engine.apply(mutation)
+            return await self._writer.enqueue(mutation)
         except Unavailable:
             return None
         except Exception:
-            log.exception("a maintenance pass failed", name=type(mutation).__name__)
+            log.exception("a maintenance job failed", name=type(mutation).__name__)
             return None

@@ -8,6 +8,7 @@ from typing import Any
 
 from msgspec import Raw
 
+from synthorg.engine import search
 from synthorg.engine.batch import unknown_task
 from synthorg.engine.mutations.dead_letters import unknown_dead_letter
 from synthorg.engine.observers import Commit
@@ -18,9 +19,11 @@ from synthorg.store import dead_letters, dependencies, events, listing, steps, t
 from synthorg.store.database import Database
 from synthorg.store.dead_letters import DeadLetterQuery
 from synthorg.store.listing import NO_CURSOR, TaskFilter
+from synthorg.store.search import Query
 from synthorg.tasks import views
 from synthorg.tasks.protocol import Step
-from synthorg.tasks.record import FINAL, STATUSES, TaskRecord
+from synthorg.tasks.record import FINAL, STATUSES, TaskInput, TaskRecord
+from synthorg.tasks.summaries import TaskSummary
 from synthorg.tasks.views import DeadLetter, Event, Outcome, Page, Task
 
 _PARTS_A_PAGE = 5000
@@ -93,6 +96,13 @@ class Reads:
         found = await self._database.read(listing.full_tasks, seqs[:limit])
         items = [task_view(self._state, *full) for full in found]
         return Page(items, _next_cursor(seqs, limit, [full.record.seq for full in found]))
+
+    async def search(self, query: Query, limit: int, cursor: int | None) -> Page[TaskSummary]:
+        return await search.page(self._database, self._state, query, limit, cursor)
+
+    def view(self, task: TaskRecord, task_input: TaskInput) -> Task:
+        """Show a task that has just been accepted, without reading it back."""
+        return task_view(self._state, task, task_input, None)
 
     async def events(self, task_id: str, limit: int, cursor: int | None) -> Page[Event]:
         task, before = await self._record(task_id), NO_CURSOR if cursor is None else cursor

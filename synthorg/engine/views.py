@@ -34,10 +34,10 @@ def waiting_on(state: EngineState, task: TaskRecord) -> str | None:
         return f"{'backoff' if task.status == 'retrying' else 'time'}: not before {when}"
     if task.status != "queued":
         return None
-    if not state.is_writing:
+    if not state.role.is_writer:
         # Only the writer knows of workers and limits.
         return None
-    if task.queue in state.paused:
+    if state.limits.is_paused(task.queue):
         return f"paused: queue {task.queue} is paused"
     if task.hold == "concurrency_key":
         return (

@@ -67,15 +67,23 @@ class Writer:
         self.lock = asyncio.Lock()
         #: Why the last batch could not be committed, until one is.
         self.last_error: str | None = None
+        #: As of the last commit.
+        self.counters = changes.Counters(0, 0, 0)
 
     @property
     def depth(self) -> int:
         return len(self._waiting)
 
+    async def restore(self, *, writes: bool) -> None:
+        """Load the committed state. No batch may be under way."""
+        counters = await self._database.on_writer(changes.counters)
+        await self._state.restore(self._database, writes=writes)
+        self.counters = counters
+
     def enqueue(self, mutation: Mutation[T]) -> asyncio.Future[T]:
         if self._closed:
             raise Unavailable("the server is stopping", code="stopping")
-        if not self._state.is_writing:
+        if not self._state.role.is_writer:
             raise not_the_writer()
         share = 1 if mutation.is_new_work else 2
         if (
@@ -159,7 +167,7 @@ class Writer:
             log.info("the database works again")
             self.last_error = None
         committed = batch.changes()
-        self._state.counters = counters
+        self.counters = counters
         self._state.apply_commit(committed, batch.now)
         batch.conclude(committed=True)
         for request, outcome in zip(requests, outcomes, strict=True):
@@ -169,10 +177,10 @@ class Writer:
     async def _begin(self) -> Batch:
         await self._database.begin()
         # A commit that reported failure may have happened all the same.
-        if self.last_error and await self._database.write(changes.counters) != self._state.counters:
-            await self._state.restore(self._database)
+        if self.last_error and await self._database.on_writer(changes.counters) != self.counters:
+            await self.restore(writes=True)
             self._on_commit(Commit(missed=True))
-        return Batch(self._database, self._state)
+        return Batch(self._database, self._state, self.counters)
 
     @staticmethod
     async def _apply(batch: Batch, requests: list[_Request]) -> list[object]:

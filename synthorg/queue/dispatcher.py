@@ -12,7 +12,7 @@ from synthorg.dispatch.window import DispatchedTask
 from synthorg.engine.engine import TaskEngine
 from synthorg.engine.observers import Commit
 from synthorg.runtime.wakeup import Wakeup
-from synthorg.tasks.names import DEFAULT_QUEUE, DEFAULT_TIER, Lane
+from synthorg.tasks.names import Lane
 
 _MAX_CLAIM_TIMEOUT = 3.0
 _IDLE_LANE_SECONDS = 600
@@ -34,11 +34,10 @@ class Dispatcher:
     memory, so it does not matter if it misses some."""
 
     def __init__(self, engine: TaskEngine, queue: ReadyQueue) -> None:
-        self._engine = engine
-        self._state = engine.state
+        self._ready = engine.ready
         self._queue = queue
         self._wakeup = Wakeup()
-        self._claim_timeout = min(_MAX_CLAIM_TIMEOUT, engine.state.settings.queue.ack_wait_seconds)
+        self._claim_timeout = min(_MAX_CLAIM_TIMEOUT, engine.settings.queue.ack_wait_seconds)
         self._known_workers: set[WorkerInfo] = set()
         self._used_at: dict[Lane, float] = {}
         self._heartbeats_wanted = False
@@ -47,8 +46,8 @@ class Dispatcher:
 
     def reset(self) -> None:
         """Disown every message and consumer, since the queue may have lost them."""
-        self._state.window.withdraw_all()
-        self._state.fleet.open_lanes.clear()
+        self._ready.withdraw_all()
+        self._ready.close_all_lanes()
         self._known_workers = set()
         self._heartbeats_wanted = True
 
@@ -66,10 +65,9 @@ class Dispatcher:
 
     async def dispatch(self) -> float:
         """Publish all that has room. Return the seconds until a rate limit has more."""
-        state = self._state
         await self._open_default_lanes()
         while True:
-            selection = state.selector.select(state.clock())
+            selection = self._ready.select()
             if selection.offers:
                 for lane, name in {(each.key.lane, each.key.name) for each in selection.offers}:
                     await self._open(lane, name)
@@ -80,13 +78,11 @@ class Dispatcher:
                 await self._queue.request_heartbeats()
             if not selection.to_read:
                 return selection.again_in
-            await self._engine.read_ahead(selection.to_read)
+            await self._ready.read_ahead(selection.to_read)
 
     async def reconcile(self) -> int:
         """Take back the messages that nobody claimed although slots were free, and count them."""
-        state = self._state
-        late = state.selector.overdue(state.clock(), self._claim_timeout)
-        state.window.withdraw(late)
+        late = self._ready.withdraw_overdue(self._claim_timeout)
         for lane in {offer.key.lane for offer in late}:
             await self._queue.open_lane(lane)
             self._heartbeats_wanted = True
@@ -108,30 +104,22 @@ class Dispatcher:
 
     async def _open_default_lanes(self) -> None:
         """Open the lanes that their handlers go to by default, ahead of the first task."""
-        workers = set(self._state.fleet.workers.values())
-        overrides = self._state.router.rules.tier_overrides
+        workers = self._ready.workers()
         for worker in workers - self._known_workers:
-            for spec in worker.announcement.handlers:
-                tier = overrides.get(spec.name) or spec.options.tier or DEFAULT_TIER
-                lane = (spec.options.queue or DEFAULT_QUEUE, tier)
-                if worker.serves(lane):
-                    await self._open(lane, spec.name)
-                    self._used_at[lane] = math.inf
+            for lane, name in self._ready.default_lanes(worker):
+                await self._open(lane, name)
+                self._used_at[lane] = math.inf
         self._known_workers = workers
 
     async def _open(self, lane: Lane, name: str) -> None:
-        lanes = self._state.fleet.open_lanes
-        if lane not in lanes:
+        if not self._ready.is_open(lane):
             await self._queue.open_lane(lane)
-        names = lanes.setdefault(lane, set())
         self._used_at[lane] = max(time.monotonic(), self._used_at.get(lane, 0))
-        if name not in names:
-            names.add(name)
+        if self._ready.open_lane(lane, name):
             self._heartbeats_wanted = True
 
     def _close_idle_lanes(self, now: float) -> None:
         # Workers then stop pulling from them, and in time the broker drops their consumers.
         for lane in [lane for lane, at in self._used_at.items() if now - at > _IDLE_LANE_SECONDS]:
-            if not self._state.window.lane(lane).offered:
+            if self._ready.close_lane_if_empty(lane):
                 del self._used_at[lane]
-                self._state.fleet.open_lanes.pop(lane, None)

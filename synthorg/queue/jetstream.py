@@ -33,7 +33,7 @@ class JetStreamQueue:
     def __init__(self, engine: TaskEngine, connection: BrokerConnection) -> None:
         self._engine = engine
         self._connection = connection
-        self._stream = TaskStream(connection, engine.state.settings)
+        self._stream = TaskStream(connection, engine.settings)
         self._dispatcher = Dispatcher(engine, self._stream)
         self._outbox_changed = Wakeup()
         self._lost = Wakeup()

@@ -1,18 +1,16 @@
-"""The queue without a broker: the engine's own process runs the handlers."""
+"""A worker inside the engine's own process, for single-process mode and the test harness."""
 
 import asyncio
 import math
 import os
 import socket
 import time
-from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, TypeVar
 
 from msgspec import Raw
 from tenacity import AsyncRetrying, retry_if_exception_type, wait_fixed
 
-from synthorg.dispatch.window import DispatchedTask
 from synthorg.engine.engine import TaskEngine
 from synthorg.engine.mutations.steps import StoreStep
 from synthorg.engine.mutations.workers import Depart
@@ -22,20 +20,18 @@ from synthorg.execution.executor import Executor, Isolate, Run
 from synthorg.execution.outcomes import Failed, HandedBack, Outcome
 from synthorg.execution.registration import build_announcement, new_worker_id
 from synthorg.execution.runner import Runner, RunnerHooks
+from synthorg.execution.stuck_runs import StuckRule
 from synthorg.logs import get_logger
 from synthorg.queue.dispatcher import Dispatcher
+from synthorg.queue.in_process import InProcessQueue
 from synthorg.runtime.wakeup import Wakeup
 from synthorg.tasks import lifecycle
-from synthorg.tasks.names import Lane
 from synthorg.tasks.protocol import Answer, Departure, Heartbeat, Ready, Report, Step, Transition
 from synthorg.tasks.views import ErrorInfo, Page
 
 log = get_logger("synthorg.worker")
 
 T = TypeVar("T")
-
-#: A run that takes longer than this to stop is stuck.
-_PATIENCE = 2.0
 
 
 class _DirectClient:
@@ -66,10 +62,8 @@ async def _all(read: Callable[[str, int | None], Awaitable[Page[T]]], task_id: s
 
 
 class LocalWorker(RunnerHooks):
-    """The dispatcher's queue and its one worker. `run` does everything; a test that steps
+    """The one worker, with its dispatcher. `run` does everything; a test that steps
     through time calls `announce` and `dispatcher.dispatch`, and runs only `runner`."""
-
-    last_error: str | None = None
 
     def __init__(
         self,
@@ -81,7 +75,8 @@ class LocalWorker(RunnerHooks):
     ) -> None:
         self._engine = engine
         self._announcement = build_announcement(app, name, slots)
-        self._messages: deque[Ready] = deque()
+        self.queue = InProcessQueue(self.changed)
+        self._stuck_rule = StuckRule(engine.settings.worker.grace_seconds)
         self._leases: dict[str, str] = {}
         self._accepting = True
         self._wakeup = Wakeup()
@@ -90,20 +85,20 @@ class LocalWorker(RunnerHooks):
         self._abandoned: dict[str, Ready | None] = {}
         self.worker_id = new_worker_id(socket.gethostname(), os.getpid())
         self.executor = Executor(app, isolate)
-        self.dispatcher = Dispatcher(engine, self)
+        self.dispatcher = Dispatcher(engine, self.queue)
         self.runner = Runner(
             self.worker_id,
             slots,
             self.executor,
             _DirectClient(engine),
             self,
-            log_completions=engine.state.settings.log.completions,
+            log_completions=engine.settings.log.completions,
         )
-        engine.register_observer(lambda _commit: self.beat())
+        engine.register_observer(lambda _commit: self.send_heartbeat())
 
     def can_receive_heartbeats(self) -> bool:
         # Its runs end with the engine's process, so their leases are renewed as they are checked.
-        self.beat()
+        self.send_heartbeat()
         return True
 
     async def announce(self) -> None:
@@ -112,7 +107,7 @@ class LocalWorker(RunnerHooks):
     async def end_former_leases(self) -> None:
         """Call this at the start, where no other process can be running this store's tasks."""
         ended = Departure(crashed=True, detail="ended with the server")
-        for worker_id in list(self._engine.state.leases.counts.workers):
+        for worker_id in {task.worker_id for task in self._engine.overview.leased_tasks()}:
             await self._engine.apply(Depart(worker_id or "", ended))
 
     async def run(self) -> None:
@@ -126,31 +121,21 @@ class LocalWorker(RunnerHooks):
     async def finish(self, grace: float) -> None:
         """Start no more runs, and hand back those that are not over after `grace` seconds."""
         self._accepting = False
-        self.beat()
+        self.send_heartbeat()
         await self._wait_idle(grace)
         self.runner.stop_all()
         await self._wait_idle(1)
         await self._engine.apply(Depart(self.worker_id, Departure()))
 
-    def beat(self) -> None:
+    def send_heartbeat(self) -> None:
         listed = [(task_id, lease) for lease, task_id in self._leases.items()]
         sent_at = time.monotonic()
         response = self._engine.heartbeat(self.worker_id, Heartbeat(listed, self._accepting))
         self.runner.apply_heartbeat(response.cancelled, response.revoked, sent_at)
 
-    async def open_lane(self, lane: Lane) -> None:
-        """All lanes share the one line of messages."""
-
-    async def request_heartbeats(self) -> None:
-        """Its one worker takes from every lane."""
-
-    async def publish(self, offers: Sequence[DispatchedTask]) -> None:
-        self._messages.extend(Ready(each.entry.id, each.generation) for each in offers)
-        self.changed()
-
     def changed(self) -> None:
-        while self._messages and self._accepting and self.runner.free:
-            ready = self._messages.popleft()
+        while self.queue and self._may_take():
+            ready = self.queue.take()
             if ready.task_id in self._abandoned:
                 self._abandoned[ready.task_id] = ready
             else:
@@ -159,10 +144,13 @@ class LocalWorker(RunnerHooks):
             self._stops.set()
         self._wakeup.set()
 
+    def _may_take(self) -> bool:
+        return self._accepting and self.runner.free > 0
+
     def acknowledge(self, message: Any, answer: Answer) -> None:
         if answer.message == "nak":
             # Disowned, so that the dispatcher sends another when the engine's clock says so.
-            self._engine.state.window.message_gone(message.task_id, message.generation)
+            self._engine.ready.withdraw(message.task_id, message.generation)
             self._engine.notify_observers()
 
     def leases_changed(self, added: list[tuple[str, str]], ended: list[str]) -> None:
@@ -174,27 +162,27 @@ class LocalWorker(RunnerHooks):
         """Give up the runs that will not stop, since there is no process to replace."""
         while True:
             wait = math.inf
-            for lease, told_at in list(self.runner.stopping.items()):
+            for lease, stopped_at in list(self.runner.stopping.items()):
                 run = self.runner.leases[lease].run
                 if run is None or run.stop_reason == "shutdown":
                     continue
-                if (left := told_at + self._time_to_stop(run) - time.monotonic()) > 0:
+                is_costly = self._is_costly_to_abandon(run)
+                give_up_at = self._stuck_rule.give_up_at(stopped_at, is_costly=is_costly)
+                if (left := give_up_at - time.monotonic()) > 0:
                     wait = min(wait, left)
                 else:
                     self._abandon(run)
             await self._stops.wait(wait)
 
-    def _time_to_stop(self, run: Run) -> float:
-        """The whole grace time where the lease holds back a retry, or a task under a limit."""
-        state, assignment = self._engine.state, run.assignment
-        task = state.leases.tasks.get(run.id)
-        matters = task is not None and (
+    def _is_costly_to_abandon(self, run: Run) -> bool:
+        """Whether its lease holds back a retry, or another task under a limit."""
+        overview = self._engine.overview
+        task = next((each for each in overview.leased_tasks() if each.id == run.id), None)
+        return task is not None and (
             task.concurrency_key is not None
             or (run.stop_reason == "timeout" and lifecycle.has_attempts_left(task))
-            or bool(state.limits.limiters((assignment.queue, assignment.tier)))
+            or overview.is_limited(task.lane)
         )
-        grace = state.settings.worker.grace_seconds
-        return max(1.0, grace if matters else min(grace, _PATIENCE))
 
     def _abandon(self, run: Run) -> None:
         advice = 'only a handler with isolation="process" can be killed'
@@ -214,8 +202,7 @@ class LocalWorker(RunnerHooks):
 
     def _on_abandoned_ended(self, task_id: str) -> None:
         if (ready := self._abandoned.pop(task_id, None)) is not None:
-            self._messages.append(ready)
-            self.changed()
+            self.queue.put([ready])
 
     async def _wait_idle(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds

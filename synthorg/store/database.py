@@ -58,8 +58,8 @@ class Database(Protocol):
     async def begin(self) -> None:
         """Start the writer's transaction."""
 
-    async def write(self, operation: Operation[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
-        """Run on the writer's connection, in its transaction if one is open."""
+    async def on_writer(self, operation: Operation[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """Read or write on the writer's connection, in its transaction if one is open."""
 
     async def commit(self) -> None:
         """Return once the transaction is on disk."""

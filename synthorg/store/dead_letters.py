@@ -102,19 +102,22 @@ def delete(sql: Sql, seqs: list[int]) -> int:
     return sql.execute("DELETE FROM dead_letters WHERE seq IN ??", seqs)
 
 
-def prune(sql: Sql, cutoff: float, limit: int) -> int:
-    """Delete old replay records, and old letters that have no task to be deleted with."""
-    deleted = 0
-    for table, only in (("dead_letters", "task_seq IS NULL"), ("replays", "1 = 1")):
-        old = sql.column(
+def older_than(sql: Sql, cutoff: float, limit: int) -> tuple[list[int], list[int]]:
+    """Return the old letters that have no task to be deleted with, and old replay records."""
+    letters, replays = (
+        sql.column(
             f"SELECT seq AS found FROM {table} WHERE {only} AND created_at < ?"
             " ORDER BY created_at LIMIT ?",
             cutoff,
             limit,
         )
-        if old:
-            deleted += sql.execute(f"DELETE FROM {table} WHERE seq IN ??", old)
-    return deleted
+        for table, only in (("dead_letters", "task_seq IS NULL"), ("replays", "1 = 1"))
+    )
+    return letters, replays
+
+
+def delete_replays(sql: Sql, seqs: list[int]) -> int:
+    return sql.execute("DELETE FROM replays WHERE seq IN ??", seqs)
 
 
 def log_replay(sql: Sql, replay: ReplayRecord) -> None:

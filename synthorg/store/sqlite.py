@@ -154,7 +154,7 @@ class SqliteDatabase:
                 await asyncio.sleep(0.01)
         self._changes_at_begin = self._writer.raw.total_changes
 
-    async def write(self, operation: Operation[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+    async def on_writer(self, operation: Operation[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         with _transient_errors():
             return operation(self._writer, *args, **kwargs)
 

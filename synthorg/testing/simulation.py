@@ -3,13 +3,11 @@
 import asyncio
 import contextlib
 import math
-from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from synthorg.app.app import App
 from synthorg.config import Settings
 from synthorg.dispatch.limits import LEAD_SECONDS
-from synthorg.dispatch.window import DispatchedTask
 from synthorg.engine.engine import TaskEngine
 from synthorg.errors import Retry
 from synthorg.execution.executor import Run
@@ -29,15 +27,19 @@ _A_MOMENT = 0.001
 class _SteppedWorker(LocalWorker):
     def __init__(self, engine: TaskEngine, app: App) -> None:
         super().__init__(engine, app, "test", _SLOTS)
-        self.held_back: deque[DispatchedTask] = deque()
+        self._is_released = False
         self.errors: list[BaseException] = []
         self.has_changed = asyncio.Event()
 
-    async def publish(self, offers: Sequence[DispatchedTask]) -> None:
-        self.held_back.extend(offers)
+    def release_one(self) -> None:
+        self._is_released = True
+        self.changed()
 
-    async def release_one(self) -> None:
-        await super().publish([self.held_back.popleft()])
+    def _may_take(self) -> bool:
+        if not (self._is_released and super()._may_take()):
+            return False
+        self._is_released = False
+        return True
 
     def changed(self) -> None:
         super().changed()
@@ -84,7 +86,7 @@ class Simulation:
         )
         self._worker_stack.push_async_callback(worker.finish, 0)
         await worker.announce()
-        self.engine.state.window.withdraw_all()
+        self.engine.ready.withdraw_all()
         await self.engine.maintenance.check_workers(0)
         await self.run_maintenance()
 
@@ -97,7 +99,7 @@ class Simulation:
         end = self.now + seconds
         await self.run_maintenance()
         while self.now < end:
-            self.now = min(end, self.engine.state.due["schedules"])
+            self.now = min(end, self.engine.maintenance.next_at("schedules"))
             await self.run_maintenance()
 
     async def drain(self) -> list[BaseException]:
@@ -155,9 +157,9 @@ class Simulation:
         await self._turn_of(driver, waiting)
         await self.run_maintenance()
         limited_for = await worker.dispatcher.dispatch()
-        if not worker.held_back:
+        if not worker.queue:
             return limited_for
-        await worker.release_one()
+        worker.release_one()
         await self._turn_of(driver, waiting)
         await self.run_maintenance()
         return None

@@ -1,6 +1,7 @@
 """The real engine on a simulated clock, with the test in the place of dispatcher and workers."""
 
 import itertools
+import random
 from datetime import UTC, datetime
 
 import msgspec
@@ -39,6 +40,7 @@ class Rig:
         self.now = START
         self.engine = None
         self.leases = {}
+        self.random = random.Random()
         self._settings = {}
         self._numbers = itertools.count()
 
@@ -46,9 +48,14 @@ class Rig:
         """Start the engine, or restart it. It then knows no worker."""
         await self.stop()
         self._settings = settings or self._settings
-        engine = TaskEngine(self._connect(), Settings(**self._settings), lambda: self.now)
+        engine = TaskEngine(
+            self._connect(),
+            Settings(**self._settings),
+            lambda: self.now,
+            lambda: self.random.random(),
+        )
         self.engine = await engine.__aenter__()
-        self.reads, self.state = engine.reads, engine.state
+        self.reads = engine.reads
 
     async def stop(self):
         if self.engine is not None:
@@ -89,11 +96,11 @@ class Rig:
         """Return what the dispatcher would publish now."""
         found = []
         while True:
-            selection = self.state.selector.select(self.now)
+            selection = self.engine.ready.select()
             found += selection.offers
             if not selection.to_read:
                 return found
-            await self.engine.read_ahead(selection.to_read)
+            await self.engine.ready.read_ahead(selection.to_read)
 
     async def offered(self):
         return [offer.entry.id for offer in await self.offers()]

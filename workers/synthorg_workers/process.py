@@ -19,6 +19,7 @@ from synthorg.execution.exits import contain_exits
 from synthorg.execution.isolation import Isolator
 from synthorg.execution.registration import build_announcement, new_worker_id
 from synthorg.execution.runner import Runner, RunnerHooks
+from synthorg.execution.stuck_runs import StuckRule
 from synthorg.logs import get_logger
 from synthorg.runtime import pipes
 from synthorg.runtime.processes import exit_now, run_loop
@@ -67,8 +68,7 @@ class WorkerProcess(RunnerHooks):
         self._draining = False
         self._reserved = 0
         self._leave_by = math.inf
-        #: A run that takes longer than this to stop is stuck.
-        self._patience = min(2.0, worker_config.grace / 4)
+        self._stuck_rule = StuckRule(worker_config.grace)
 
     async def run(self) -> None:
         app, worker_config, settings = self._app, self._config, self._settings
@@ -109,13 +109,14 @@ class WorkerProcess(RunnerHooks):
 
     async def _work(self) -> None:
         """Return when it is time to exit."""
-        runner, liveness_at = self._runner, 0.0
+        runner, rule, liveness_at = self._runner, self._stuck_rule, 0.0
         while True:
             now = time.monotonic()
-            told_at = min(runner.stopping.values(), default=math.inf)
-            stuck = sum(now - at >= self._patience for at in runner.stopping.values())
-            leave_by = min(self._leave_by, told_at + max(self._config.grace, _STOP_SECONDS))
-            if now >= leave_by or ((self._draining or stuck) and len(runner.leases) == stuck):
+            stopped_at = min(runner.stopping.values(), default=math.inf)
+            stuck = sum(now >= rule.stuck_at(at) for at in runner.stopping.values())
+            has_others = len(runner.leases) > stuck
+            leave_by = min(self._leave_by, rule.give_up_at(stopped_at, is_costly=has_others))
+            if now >= leave_by or (self._draining and not has_others):
                 break
             # It takes work again if the stuck runs do end in time.
             accepting = not self._draining and not stuck
@@ -123,7 +124,7 @@ class WorkerProcess(RunnerHooks):
                 self._accepting, liveness_at = accepting, now + ipc.LIVENESS_SECONDS
                 self._consumer.serve(self._lanes if accepting else set())
                 self._pipe.send_now(ipc.Liveness(accepting))
-            stuck_at = math.inf if stuck else told_at + self._patience
+            stuck_at = math.inf if stuck else rule.stuck_at(stopped_at)
             await self._wakeup.wait(min(liveness_at, leave_by, stuck_at) - now)
         stuck_run = runner.leases[next(iter(runner.stopping))].run if stuck else None
         if stuck_run is not None:

@@ -85,7 +85,7 @@ class HistoryRecorder:
         for status, _queue, count in await database.read(listing.counts):
             statuses[status] += count
         since = await database.read(listing.queued_since)
-        now, events, waited = self._engine.state.clock(), Counter[str](), 0.0
+        now, events, waited = self._engine.clock(), Counter[str](), 0.0
         for series in self._metrics.by_queue_and_handler.values():
             events.update(series.events)
             waited += series.wait.total

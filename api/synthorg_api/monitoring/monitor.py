@@ -24,7 +24,7 @@ class Monitoring(NamedTuple):
 @contextlib.asynccontextmanager
 async def monitor(services: Services) -> AsyncIterator[None]:
     engine = services.engine
-    metrics, feed = TaskMetrics(engine.state), EventFeed(engine.database)
+    metrics, feed = TaskMetrics(engine.overview.has_handler), EventFeed(engine.database)
     engine.register_observer(metrics.on_commit)
     engine.register_observer(feed.on_commit)
     recorder = HistoryRecorder(engine, metrics)

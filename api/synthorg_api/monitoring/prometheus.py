@@ -47,7 +47,7 @@ async def render(services: Services, metrics: TaskMetrics) -> bytes:
     engine = services.engine
     try:
         stored = [
-            *_of_queues(await overview.queues(engine.state, engine.database)),
+            *_of_queues(await engine.overview.queues()),
             _of_dead_letters(await engine.database.scan(dead_letters.count_by_reason)),
             _gauge(
                 "outbox_notices",
@@ -159,19 +159,15 @@ def _of_limits(uses: list[overview.LimitUse]) -> Metric:
 
 
 def _of_fleet(services: Services) -> Iterator[Metric]:
-    state = services.engine.state
-    workers = state.fleet.workers.values()
-    tiers = overview.tiers(state)
-    slots = sum(worker.announcement.slots for worker in workers)
-    busy = sum(state.leases.counts.workers[worker.id] for worker in workers)
-    offered = sum(len(lane.offered) for lane in state.window.lanes.values())
-    yield _gauge("workers", "Live worker processes.", len(workers))
-    yield _gauge("slots", "Slots of all live worker processes.", slots)
-    yield _gauge("slots_busy", "Slots that are running a task.", busy)
+    engine = services.engine
+    load, tiers = engine.overview.load(), engine.overview.tiers()
+    yield _gauge("workers", "Live worker processes.", load.workers)
+    yield _gauge("slots", "Slots of all live worker processes.", load.slots)
+    yield _gauge("slots_busy", "Slots that are running a task.", load.busy_slots)
     yield _gauges("tier_running", "Tasks running.", "tier", {t.name: t.running for t in tiers})
     yield _gauges("tier_slots", "Live slots.", "tier", {t.name: t.slots for t in tiers})
-    yield _of_limits(overview.limits_in_use(state))
-    yield _gauge("outbox_offered", "Ready messages that await a worker's claim.", offered)
+    yield _of_limits(engine.overview.limits_in_use())
+    yield _gauge("outbox_offered", "Ready messages that await a worker's claim.", load.offered)
     yield _gauge(
         "mutation_queue_depth", "Mutations that await the writer.", services.engine.writer.depth
     )
@@ -180,5 +176,5 @@ def _of_fleet(services: Services) -> Iterator[Metric]:
         "The depth at which new tasks are refused with 503.",
         services.settings.server.max_pending_mutations,
     )
-    yield CounterMetricFamily("synthorg_commits", "Transactions.", state.counters.commits)
+    yield CounterMetricFamily("synthorg_commits", "Transactions.", engine.writer.counters.commits)
     yield _gauge("broker_up", "1 if tasks can be published.", services.broker_error() is None)

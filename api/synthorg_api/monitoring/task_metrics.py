@@ -2,10 +2,10 @@
 
 from bisect import bisect_left
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from synthorg.engine.observers import Commit
-from synthorg.engine.state import EngineState
 from synthorg.tasks.record import TaskRecord
 
 #: The upper bounds of a histogram's buckets, in seconds.
@@ -45,8 +45,8 @@ class HandlerMetrics:
 
 
 class TaskMetrics:
-    def __init__(self, state: EngineState) -> None:
-        self._state = state
+    def __init__(self, has_handler: Callable[[str], bool]) -> None:
+        self._has_handler = has_handler
         self.by_queue_and_handler: dict[tuple[str, str], HandlerMetrics] = {}
         self.dead_letters = 0
 
@@ -72,7 +72,7 @@ class TaskMetrics:
     def _series_for(self, task: TaskRecord) -> HandlerMetrics:
         """Producers choose names freely, so only announced ones, and only so many, get a series."""
         known = self.by_queue_and_handler
-        key = (task.queue, task.name if task.name in self._state.handlers else UNKNOWN)
+        key = (task.queue, task.name if self._has_handler(task.name) else UNKNOWN)
         if key not in known and len(known) >= MAX_SERIES:
             key = (OTHER, OTHER)
         return known.get(key) or known.setdefault(key, HandlerMetrics())

@@ -95,7 +95,7 @@ async def _in_chunks(
         filter = DeadLetterQuery(
             criteria.reason, criteria.name, criteria.queue, criteria.task_id, before
         )
-        after, end = 0, engine.state.counters.next_seq
+        after, end = 0, engine.writer.counters.next_seq
         while chunk := await engine.database.scan(
             dead_letters.matching, filter, after, end, _LETTERS_A_COMMIT, newest=False
         ):

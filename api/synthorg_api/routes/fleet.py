@@ -4,7 +4,6 @@ from typing import Annotated
 
 from fastapi import Path, Request, Response
 
-from synthorg.engine import overview
 from synthorg.engine.mutations.pause import SetPaused
 from synthorg.tasks.names import LANE_PATTERN
 from synthorg.tasks.views import HandlerInfo, Page, Queue, Stats, Tier, Worker
@@ -24,7 +23,7 @@ async def get_stats(request: Request) -> Response:
 @router.get("/queues", **spec("read", Page[Queue]))
 async def list_queues(request: Request) -> Response:
     engine = services_of(request).engine
-    return reply(Page(await overview.queues(engine.state, engine.database)))
+    return reply(Page(await engine.overview.queues()))
 
 
 @router.post("/queues/{name}/pause", **spec("admin", Queue))
@@ -41,22 +40,22 @@ async def resume_queue(request: Request, name: QueueName) -> Response:
 async def _set_paused(request: Request, name: str, paused: bool) -> Response:
     engine = services_of(request).engine
     await engine.apply(SetPaused(name, paused))
-    queues = await overview.queues(engine.state, engine.database, also=name)
+    queues = await engine.overview.queues(also=name)
     return reply(next(queue for queue in queues if queue.name == name))
 
 
 @router.get("/tiers", **spec("read", Page[Tier]))
 async def list_tiers(request: Request) -> Response:
-    return reply(Page(overview.tiers(services_of(request).engine.state)))
+    return reply(Page(services_of(request).engine.overview.tiers()))
 
 
 @router.get("/workers", **spec("read", Page[Worker]))
 async def list_workers(request: Request) -> Response:
     """One item for each live worker process."""
-    return reply(Page(overview.workers(services_of(request).engine.state)))
+    return reply(Page(services_of(request).engine.overview.workers()))
 
 
 @router.get("/handlers", **spec("read", Page[HandlerInfo]))
 async def list_handlers(request: Request) -> Response:
     """Every handler that a worker has announced."""
-    return reply(Page(overview.handlers(services_of(request).engine.state)))
+    return reply(Page(services_of(request).engine.overview.handlers()))

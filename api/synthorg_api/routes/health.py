@@ -47,5 +47,5 @@ async def check_readiness(request: Request) -> Response:
         checks["writer"] = "no server is the writer just now"
     ready = set(checks.values()) == {"ok"}
     url = services.election.term.address if services.election else None
-    answer = Readiness(ready, services.engine.state.is_writing, checks, url)
+    answer = Readiness(ready, services.engine.is_writer, checks, url)
     return reply(answer, 200 if ready else 503)

@@ -35,4 +35,4 @@ async def get_history(request: Request, span: Span = "5m") -> Response:
 @router.get(f"{API}/stats/limits", **spec("read", Page[overview.LimitUse]))
 async def list_limits(request: Request) -> Response:
     """Every limit of a queue or tier, with the room that it has just now."""
-    return reply(Page(overview.limits_in_use(services_of(request).engine.state)))
+    return reply(Page(services_of(request).engine.overview.limits_in_use()))

@@ -113,7 +113,7 @@ async def search_tasks(
     texts = (each or None for each in (queue, name, tenant, parent_id, q))
     query = SearchQuery([status] if status else [], *texts)
     engine = services_of(request).engine
-    return reply(await search.page(engine.database, engine.state, query, limit, cursor))
+    return reply(await engine.reads.search(query, limit, cursor))
 
 
 @router.post("/tasks/cancel", **spec("submit", Cancelled, body=TaskSelection))

@@ -6,7 +6,6 @@ from fastapi import Depends, Query, Request, Response
 from msgspec import Meta, Struct
 
 from synthorg.engine.batch import unknown_task
-from synthorg.engine.views import task_view
 from synthorg.store.listing import TaskFilter
 from synthorg.tasks import names
 from synthorg.tasks.record import Status
@@ -77,7 +76,7 @@ async def submit_task(request: Request) -> Response:
     accepted = await engine.create(checked)
     if accepted.input is None:
         return reply(await engine.reads.task(accepted.task.id))
-    view = task_view(engine.state, accepted.task, accepted.input, None)
+    view = engine.reads.view(accepted.task, accepted.input)
     return reply(view, 201, {"location": f"{API}/tasks/{view.id}"})
 
 

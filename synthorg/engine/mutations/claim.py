@@ -29,7 +29,7 @@ def claim(batch: Batch, task: TaskRecord, transition: Transition) -> tuple[TaskR
     limiters = limits.limiters(task.lane)
     if task.status == "running" and task.lease == transition.lease:
         # The reply was lost, so the run starts only now, perhaps with others that did the same.
-        batch.state.leases.renew(task.id, transition.lease, batch.state.lease_time)
+        batch.state.leases.renew(task.id, transition.lease)
         return task, limits.charge(limiters, 0, batch.now) if limiters else 0.0
 
     _check_message(batch, task, transition)
@@ -77,7 +77,7 @@ def _check_task(batch: Batch, task: TaskRecord) -> None:
             raise RetryClaim(f"task {task.id} is backing off", "too_early", early)
     elif not task.is_ready:
         raise Conflict(f"task {task.id} is waiting on its {task.hold}", code="not_claimable")
-    if task.queue in batch.state.paused:
+    if batch.state.limits.is_paused(task.queue):
         raise Conflict(f"queue {task.queue} is paused", code="paused")
     key = task.concurrency_key
     if key is not None and batch.running_under((task.tenant, key)) >= task.concurrency_limit:

@@ -54,7 +54,7 @@ class RecordInvalidMessage(Mutation[None]):
         self.size = len(raw)
 
     async def apply(self, batch: Batch) -> None:
-        if not await batch.query(dead_letters.find, [self._letter.id]):
+        if not await batch.read(dead_letters.find, [self._letter.id]):
             letter = replace(self._letter, seq=batch.next_seq(), created_at=batch.now)
             finalize.add_dead_letter(batch, letter)
 
@@ -70,7 +70,7 @@ class ReplayDeadLetters(Mutation[list[str | RequestError]]):
 
     async def apply(self, batch: Batch) -> list[str | RequestError]:
         outcomes: list[str | RequestError] = []
-        for letter in await batch.query(dead_letters.by_seq, self._seqs):
+        for letter in await batch.read(dead_letters.by_seq, self._seqs):
             try:
                 if letter.task_seq is None:
                     task = await self._submit(batch, letter)
@@ -91,7 +91,7 @@ class ReplayDeadLetters(Mutation[list[str | RequestError]]):
         (task,) = await batch.find(tasks.by_seq, [seq])
         task = rerouted(batch, task)
         if task.unmet:
-            edges = await batch.query(dependencies.unmet_edges, seq)
+            edges = await batch.read(dependencies.unmet_edges, seq)
             task, seen, cause = recount(task, edges)
             if cause is not None:
                 raise Conflict(

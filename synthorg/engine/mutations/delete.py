@@ -14,6 +14,6 @@ class DeleteTask(TaskMutation[None]):
         if task.lease is not None:
             # Its lease is what holds its place under limits and keys.
             raise Conflict(f"the run of task {task.id} has not stopped yet", code="still_stopping")
-        if dependant := (await batch.query(dependencies.dependants, [task.seq])).get(task.seq):
+        if dependant := (await batch.read(dependencies.dependants, [task.seq])).get(task.seq):
             raise Conflict(f"task {dependant} still depends on task {task.id}", code="still_needed")
         await batch.delete([task])

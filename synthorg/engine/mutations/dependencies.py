@@ -49,7 +49,7 @@ class ResolveDependencies(Mutation[int]):
     """Returns the number of edges looked at."""
 
     async def apply(self, batch: Batch) -> int:
-        due = await batch.query(dependencies.due_edges, _EDGES_PER_RUN)
+        due = await batch.read(dependencies.due_edges, _EDGES_PER_RUN)
         if not due:
             return 0
         moved = await _apply_edges(batch, due)
@@ -59,8 +59,8 @@ class ResolveDependencies(Mutation[int]):
             (dependencies.revival_edges, "waiting"),
         ):
             if seqs := [task.seq for task in moved if task.status == status]:
-                await _apply_edges(batch, await batch.query(downstream, seqs, _EDGES_PER_RUN))
-        batch.after_commit(lambda: batch.state.wake("dependencies"))
+                await _apply_edges(batch, await batch.read(downstream, seqs, _EDGES_PER_RUN))
+        batch.after_commit(lambda: batch.state.timers.wake("dependencies"))
         return len(due)
 
 

@@ -76,7 +76,7 @@ def fail_attempt(
         return fail(batch, task, reason, error)
     if delay is None:
         state = batch.state
-        longest, chance = state.settings.queue.max_backoff_seconds, state.random.random()
+        longest, chance = state.settings.queue.max_backoff_seconds, state.jitter()
         delay = backoff_delay(task.backoff, task.attempt - task.forgiven, longest, chance)
     retrying = lifecycle.retry(task, to_json(error), batch.now + delay)
     return batch.put(retrying, "retrying", {"delay": round(delay, 3), "error": _shortened(error)})

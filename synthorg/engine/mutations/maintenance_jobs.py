@@ -1,4 +1,4 @@
-"""Maintenance passes. Each does a bounded amount, and asks to be woken if more is left."""
+"""Maintenance jobs. Each does a bounded amount, and asks to be woken if more is left."""
 
 from synthorg.engine.batch import Batch, Mutation
 from synthorg.engine.mutations import finalize
@@ -20,8 +20,8 @@ class ReleaseDue(Mutation[int]):
         due = await batch.find(tasks.due, batch.now, _ROWS_PER_RUN)
         for task in due:
             batch.put(lifecycle.enqueue_or_hold(task, batch.now), "queued")
-        if (soonest := await batch.query(tasks.next_due)) is not None:
-            batch.after_commit(lambda: batch.state.wake("time", soonest))
+        if (soonest := await batch.read(tasks.next_due)) is not None:
+            batch.after_commit(lambda: batch.state.timers.wake("time", soonest))
         return len(due)
 
 
@@ -30,9 +30,9 @@ class ReleaseForHandlers(Mutation[int]):
 
     async def apply(self, batch: Batch) -> int:
         state = batch.state
-        names = sorted(state.unplaced & state.handlers.keys())
+        names = state.handlers.releasable()
         # Oldest first over all the names, since tasks of several may share a concurrency key.
-        seqs = await batch.query(tasks.held_for_handlers, names, _ROWS_PER_RUN)
+        seqs = await batch.read(tasks.held_for_handlers, names, _ROWS_PER_RUN)
         for task in await batch.find(tasks.by_seq, seqs) if seqs else ():
             try:
                 placed = lifecycle.enqueue_or_hold(rerouted(batch, task), batch.now)
@@ -41,16 +41,16 @@ class ReleaseForHandlers(Mutation[int]):
             else:
                 batch.put(placed, placed.status)
         if len(seqs) == _ROWS_PER_RUN:
-            batch.after_commit(lambda: state.wake("handlers"))
+            batch.after_commit(lambda: state.timers.wake("handlers"))
         else:
-            # From here on, this batch and later ones place such tasks as they arrive.
-            state.unplaced.difference_update(names)
-            batch.undo.append(lambda: state.unplaced.update(names))
+            # From here on, this batch and later ones route such tasks as they arrive.
+            state.handlers.release(names)
+            batch.undo.append(lambda: state.handlers.hold(names))
         return len(seqs)
 
 
 class Prune(Mutation[int]):
-    """Delete old final tasks. One instance serves all passes, and remembers where it got to."""
+    """Delete old final tasks. One instance serves all runs, and remembers where it got to."""
 
     def __init__(self) -> None:
         self._reached: dict[Status, tuple[float, int]] = {}
@@ -62,16 +62,17 @@ class Prune(Mutation[int]):
             "cancelled": keep.cancelled_days,
             "failed": keep.failed_days,
         }
-        deleted = await batch.query(
-            dead_letters.prune, batch.now - keep.failed_days * _DAY, _ROWS_PER_RUN
-        )
+        cutoff = batch.now - keep.failed_days * _DAY
+        letters, replays = await batch.read(dead_letters.older_than, cutoff, _ROWS_PER_RUN)
+        deleted = await batch.write(dead_letters.delete, letters) if letters else 0
+        deleted += await batch.write(dead_letters.delete_replays, replays) if replays else 0
         more = deleted >= _ROWS_PER_RUN
         for status, kept_for in days.items():
             cutoff, after = batch.now - kept_for * _DAY, self._reached.pop(status, (0.0, 0))
             old = await batch.find(tasks.finished_before, status, cutoff, after, _ROWS_PER_RUN)
             if not old:
                 continue
-            needed = await batch.query(dependencies.dependants, [task.seq for task in old])
+            needed = await batch.read(dependencies.dependants, [task.seq for task in old])
             expired = [task for task in old if task.seq not in needed and task.lease is None]
             await batch.delete(expired)
             deleted += len(expired)
@@ -80,5 +81,5 @@ class Prune(Mutation[int]):
                 self._reached[status] = (old[-1].finished_at or 0.0, old[-1].seq)
                 more = True
         again = batch.now + (0 if more else keep.interval_seconds)
-        batch.after_commit(lambda: batch.state.wake("prune", again))
+        batch.after_commit(lambda: batch.state.timers.wake("prune", again))
         return deleted

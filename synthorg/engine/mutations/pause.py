@@ -11,5 +11,4 @@ class SetPaused(Mutation[None]):
 
     async def apply(self, batch: Batch) -> None:
         await batch.write(limits.set_paused, self._queue, self._paused)
-        paused = batch.state.paused
-        batch.after_commit(lambda: (paused.add if self._paused else paused.discard)(self._queue))
+        batch.after_commit(lambda: batch.state.limits.set_paused(self._queue, self._paused))

@@ -23,7 +23,7 @@ async def record_revision(batch: Batch, announced: Announcement) -> Revision | N
     encoded = msgspec.json.encode(announced.schedules, order="sorted")
     digest = hashlib.blake2b(encoded, digest_size=12).hexdigest()
     known, names = (
-        await batch.query(schedules.revisions),
+        await batch.read(schedules.revisions),
         {spec.name for spec in announced.handlers},
     )
     app = _identify(announced.app, names, known)
@@ -32,11 +32,11 @@ async def record_revision(batch: Batch, announced: Announcement) -> Revision | N
     revision = revision._replace(handlers=" ".join(sorted(names.union(revision.handlers.split()))))
     if revision != seen:
         await batch.write(schedules.save_revision, revision)
-        batch.after_commit(lambda: batch.state.revisions.update({(app, digest): revision}))
+        batch.after_commit(lambda: batch.state.revisions.update([revision]))
     if revision.applied:
         # Put back those that someone has deleted.
         for name, spec in announced.schedules.items():
-            if await batch.query(schedules.schedule, name) is None:
+            if await batch.read(schedules.schedule, name) is None:
                 await save_schedule(batch, name, spec, app)
     return revision
 
@@ -70,18 +70,18 @@ class ScheduleSync:
         live: dict[str, dict[int, WorkerInfo]] = {}
         fleets: dict[str, list[str]] = {}
         for worker in state.fleet.workers.values():
-            if revision := state.revisions.get((worker.announcement.app or "", worker.revision)):
+            if revision := state.revisions.get(worker.announcement.app or "", worker.revision):
                 live.setdefault(revision.app, {})[revision.seq] = worker
                 fleets.setdefault(revision.app, []).append(worker.id)
-        in_force = {each.app: each.seq for each in state.revisions.values() if each.applied}
+        in_force = state.revisions.in_force()
         winners, unseen_since = [], {}
         for app, workers in live.items():
             newest, current = max(workers), in_force.get(app, 0)
             if newest < current:
-                since = unseen_since[app] = self._unseen_since.get(app, state.lease_time)
+                since = unseen_since[app] = self._unseen_since.get(app, state.leases.time)
                 former = self._fleets.get(app)
                 replaced = former and all(map(state.fleet.has_departed, former))
-                if replaced or state.lease_time - since > 2 * state.leases.seconds:
+                if replaced or state.leases.time - since > 2 * state.leases.seconds:
                     winners.append(workers[newest])
             else:
                 self._fleets[app] = fleets[app]
@@ -95,22 +95,22 @@ class ApplyDeclaredSchedules(Mutation[int]):
     """Make an app's stored schedules those that one of its workers declares."""
 
     def __init__(self, worker: WorkerInfo) -> None:
-        self._member = worker
+        self._worker = worker
 
     async def apply(self, batch: Batch) -> int:
-        declared, app = self._member.announcement.schedules, self._member.announcement.app or ""
-        for record in await batch.query(schedules.schedules_of, app):
+        declared, app = self._worker.announcement.schedules, self._worker.announcement.app or ""
+        for record in await batch.read(schedules.schedules_of, app):
             if record.name not in declared:
                 log.info("a schedule is no longer declared, and stops", schedule=record.name)
                 await batch.write(schedules.delete_schedule, record.name)
         for name, spec in declared.items():
             await save_schedule(batch, name, spec, app)
-        revisions = {
-            (app, each.revision): each._replace(applied=int(each.revision == self._member.revision))
-            for each in await batch.query(schedules.revisions)
-            if each.app == app and (each.applied or each.revision == self._member.revision)
-        }
-        for revision in revisions.values():
+        revisions = [
+            each._replace(applied=int(each.revision == self._worker.revision))
+            for each in await batch.read(schedules.revisions)
+            if each.app == app and (each.applied or each.revision == self._worker.revision)
+        ]
+        for revision in revisions:
             await batch.write(schedules.save_revision, revision)
         batch.after_commit(lambda: batch.state.revisions.update(revisions))
         return len(declared)

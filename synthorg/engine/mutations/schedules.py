@@ -53,13 +53,13 @@ def describe(record: ScheduleRecord) -> Schedule:
 async def save_schedule(
     batch: Batch, name: str, spec: ScheduleSpec, app: str | None
 ) -> tuple[ScheduleRecord, bool]:
-    old = await batch.query(schedules.schedule, name)
+    old = await batch.read(schedules.schedule, name)
     record = (old or ScheduleRecord(name, "", None, None))._replace(spec=to_json(spec), app=app)
     # Saying it again must not move its next tick, or restarts would starve a long interval.
     if old is None or _spec(old).timing != spec.timing:
         record = record._replace(next_at=next(ticks_after(spec, batch.now), None))
     await batch.write(schedules.save_schedule, record)
-    batch.after_commit(lambda: batch.state.wake("schedules"))
+    batch.after_commit(lambda: batch.state.timers.wake("schedules"))
     return record, old is None
 
 
@@ -84,7 +84,7 @@ class DeleteSchedule(Mutation[None]):
         self._name = name
 
     async def apply(self, batch: Batch) -> None:
-        if await batch.query(schedules.schedule, self._name) is None:
+        if await batch.read(schedules.schedule, self._name) is None:
             raise unknown_schedule(self._name)
         await batch.write(schedules.delete_schedule, self._name)
 
@@ -94,7 +94,7 @@ class FireSchedules(Mutation[int]):
 
     async def apply(self, batch: Batch) -> int:
         made, up_since = 0, batch.state.up_since
-        for record in await batch.query(schedules.due_schedules, batch.now, _SCHEDULES_PER_RUN):
+        for record in await batch.read(schedules.due_schedules, batch.now, _SCHEDULES_PER_RUN):
             spec = _spec(record)
             ticks, following = due_ticks(spec, record.next_at or batch.now, batch.now, up_since)
             for tick in ticks:
@@ -103,8 +103,8 @@ class FireSchedules(Mutation[int]):
                 record = await _fire(batch, record, spec, tick)
                 made += record.last_error is None
             await batch.write(schedules.save_schedule, record._replace(next_at=following))
-        if (soonest := await batch.query(schedules.next_tick)) is not None:
-            batch.after_commit(lambda: batch.state.wake("schedules", soonest))
+        if (soonest := await batch.read(schedules.next_tick)) is not None:
+            batch.after_commit(lambda: batch.state.timers.wake("schedules", soonest))
         return made
 
 

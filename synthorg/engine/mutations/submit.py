@@ -177,13 +177,13 @@ class CreateTasks(Mutation[list[Accepted]]):
 
 
 def enqueue_or_hold(batch: Batch, task: TaskRecord, *, revive: bool = False) -> TaskRecord:
-    """Place a task, which is held if its handler is unknown or older ones are held for it."""
+    """Queue a task. It is held if its handler is unknown or older ones are held for it."""
     state = batch.state
-    has_handler = state.can_place(task.name)
+    has_handler = state.handlers.can_route(task.name)
     if not has_handler:
-        state.unplaced.add(task.name)
+        state.handlers.hold([task.name])
         if task.name in state.handlers:
-            batch.after_commit(lambda: state.wake("handlers"))
+            batch.after_commit(lambda: state.timers.wake("handlers"))
     move = lifecycle.revive if revive else lifecycle.enqueue_or_hold
     return move(task, batch.now, has_handler=has_handler)
 
@@ -191,7 +191,7 @@ def enqueue_or_hold(batch: Batch, task: TaskRecord, *, revive: bool = False) -> 
 def rerouted(batch: Batch, task: TaskRecord) -> TaskRecord:
     """Send a task through the router again, under the rules and the handler of today."""
     requested = msgspec.json.decode(task.requested, type=Options)
-    handler = batch.state.handler_options(task.name)
+    handler = batch.state.handlers.options(task.name)
     route = batch.state.router.route(task.name, requested, handler, task.tokens)
     return msgspec.structs.replace(task, **route._asdict())
 
@@ -210,7 +210,9 @@ def _resolve(batch: Batch, plan: _Plan, new: dict[str, _Plan], aliases: dict[str
     requested = Options(s.queue, s.tier, s.priority, s.max_attempts, s.timeout, s.backoff)
     state = batch.state
     plan.requested = to_json(requested)
-    plan.route = state.router.route(s.name, requested, state.handler_options(s.name), s.tokens or 0)
+    plan.route = state.router.route(
+        s.name, requested, state.handlers.options(s.name), s.tokens or 0
+    )
 
 
 async def _answer_repeat(batch: Batch, task: TaskRecord) -> None:
@@ -218,7 +220,7 @@ async def _answer_repeat(batch: Batch, task: TaskRecord) -> None:
     if not task.publish_result:
         task = batch.put(msgspec.structs.replace(task, publish_result=1))
     if task.status in FINAL:
-        ((_, _, result),) = await batch.query(listing.outcomes, [task.id])
+        ((_, _, result),) = await batch.read(listing.outcomes, [task.id])
         finalize.publish_result(batch, task, result)
 
 

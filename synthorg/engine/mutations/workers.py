@@ -25,21 +25,19 @@ class Announce(Mutation[None]):
     async def apply(self, batch: Batch) -> None:
         state, announced = batch.state, self._announcement
         self._check(batch)
-        changed = [
-            spec for spec in announced.handlers if state.handlers.get(spec.name, (None,))[0] != spec
-        ]
+        changed = state.handlers.changed(announced.handlers)
         if changed:
             await batch.write(handlers.save, changed, batch.now)
         digest = ""
         if revision := await record_revision(batch, announced):
             announced, digest = replace(announced, app=revision.app), revision.revision
         names = frozenset(spec.name for spec in announced.handlers)
-        worker = WorkerInfo(self._worker_id, announced, names, digest, batch.now, state.lease_time)
+        worker = WorkerInfo(self._worker_id, announced, names, digest, batch.now, state.leases.time)
 
         def join() -> None:
-            state.handlers.update({spec.name: (spec, batch.now) for spec in changed})
+            state.handlers.update(changed, batch.now)
             state.fleet.join(worker)
-            state.wake("handlers")
+            state.timers.wake("handlers")
 
         batch.after_commit(join)
 
@@ -108,7 +106,7 @@ class ExpireLeases(Mutation[int]):
 
     async def apply(self, batch: Batch) -> int:
         leases, count = batch.state.leases, 0
-        still = {task.lease for task in leases.expired(batch.state.lease_time)}
+        still = {task.lease for task in leases.expired()}
         for candidate in self._expired:
             task = batch.get(candidate.id)
             if task is None or task.lease != candidate.lease or task.lease not in still:

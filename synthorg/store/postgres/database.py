@@ -60,7 +60,7 @@ class PostgresDatabase:
             await self.rollback()
             raise Unavailable("another server has become the writer", code="not_writer")
 
-    async def write(self, operation: Operation[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+    async def on_writer(self, operation: Operation[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         return await self._writer.run(
             lambda sql: operation(sql, *args, **kwargs), standalone=not self._in_transaction
         )

@@ -43,7 +43,7 @@ class Sqlite:
         def count(sql):
             sql.raw.set_progress_handler(lambda: next(steps) < 0, 10)
 
-        for run in (opened.write, opened.read, opened.scan):
+        for run in (opened.on_writer, opened.read, opened.scan):
             await run(count)
         await action()
         return next(steps)
@@ -54,9 +54,9 @@ class Sqlite:
 
     @contextlib.asynccontextmanager
     async def disk_full(self, opened):
-        await opened.write(lambda sql: list(sql.rows("PRAGMA max_page_count = 1")))
+        await opened.on_writer(lambda sql: list(sql.rows("PRAGMA max_page_count = 1")))
         yield
-        await opened.write(lambda sql: list(sql.rows("PRAGMA max_page_count = 1000000")))
+        await opened.on_writer(lambda sql: list(sql.rows("PRAGMA max_page_count = 1000000")))
 
 
 class Postgres:
@@ -73,7 +73,7 @@ class Postgres:
         """Count the rows and index entries that the action's statements read."""
 
         async def read_so_far():
-            for run in (opened.write, opened.read, opened.scan):
+            for run in (opened.on_writer, opened.read, opened.scan):
                 await run(lambda sql: sql.rows("SELECT pg_stat_force_next_flush()"))
             return self.execute(
                 "SELECT (SELECT SUM(idx_tup_read) FROM pg_stat_user_indexes)"

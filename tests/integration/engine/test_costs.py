@@ -2,7 +2,6 @@
 
 import itertools
 
-from synthorg.engine import overview
 from synthorg.engine.mutations.workers import Depart
 from synthorg.store.listing import TaskFilter
 from synthorg.tasks.protocol import Departure
@@ -34,7 +33,7 @@ async def a_little_of_everything(rig):
     await rig.reads.outcomes([first, second])
     await rig.reads.dependency_results(second, None)
     await rig.history(first)
-    await overview.queues(rig.state, rig.engine.database)
+    await rig.engine.overview.queues()
     await rig.engine.delete(first)
     await rig.engine.apply(Depart("w", Departure()))
     await rig.advance(61)

@@ -1,7 +1,6 @@
 import base64
 import json
 
-from synthorg.engine import overview
 from synthorg.engine.mutations.dead_letters import (
     UNREADABLE,
     PurgeDeadLetters,
@@ -41,7 +40,7 @@ async def test_a_replay_has_fresh_attempts_goes_through_the_router_and_is_logged
     assert await rig.replay(task) == []
     again = await rig.task(task)
     assert (again.status, again.attempt, again.tier, again.error) == ("queued", 0, "local", None)
-    (queue,) = await overview.queues(rig.state, rig.engine.database)
+    (queue,) = await rig.engine.overview.queues()
     assert queue.oldest_age == 0
     (entry,) = (await rig.reads.replays(10, None)).items
     assert (entry.task_id, entry.actor, entry.reason) == (task, "an\x00a\x01", "max_attempts")

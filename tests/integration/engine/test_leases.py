@@ -156,7 +156,7 @@ async def test_a_cancelled_run_is_told_and_its_result_is_not_kept(rig):
     await rig.start()
     assert beat(rig, task).cancelled == ["mine"]
     assert code(await rig.send(task, "completed", result=1)) == "task_cancelled"
-    assert rig.state.leases.tasks == {}
+    assert rig.engine.overview.leased_tasks() == []
     assert ((await rig.task(task)).status, (await rig.task(task)).result) == ("cancelled", None)
 
 
@@ -190,9 +190,11 @@ async def test_an_unclaimed_message_is_overdue_only_while_a_slot_is_free(rig):
     await rig.offers()
     await rig.claim(first)
     for seconds in (0, 100):
-        assert rig.state.selector.overdue(rig.now + seconds, 5) == []
+        rig.now += seconds
+        assert rig.engine.ready.withdraw_overdue(5) == []
     await rig.send(first, "completed")
-    rig.state.window.withdraw(rig.state.selector.overdue(rig.now + 105, 5))
+    rig.now += 5
+    rig.engine.ready.withdraw_overdue(5)
     assert await rig.offered() == [second]
 
 

@@ -1,10 +1,10 @@
 import pytest
 
 from synthorg.config.routing import RoutingRules
-from synthorg.engine import overview
 from synthorg.engine.mutations.pause import SetPaused
+from synthorg.engine.mutations.workers import Depart
 from synthorg.errors import Conflict, InvalidRequest
-from synthorg.tasks.protocol import Report
+from synthorg.tasks.protocol import Departure, Report
 from synthorg.tasks.submission import OptionChange
 from tests.support.engine import code
 
@@ -53,7 +53,7 @@ async def test_starts_keep_to_the_rate_and_reach_it(rig):
     began, starts = rig.now, []
     while len(starts) < 10:
         starts += await start_all(rig)
-        rig.now += rig.state.selector.select(rig.now).again_in + 0.001
+        rig.now += rig.engine.ready.select().again_in + 0.001
     assert [at - began for at in starts] == pytest.approx([0, 0, 0, *range(1, 8)], abs=0.001)
 
 
@@ -149,7 +149,7 @@ async def test_urgent_work_and_a_new_tenant_wait_behind_no_more_than_the_window(
     window = await rig.offered()
     assert len(window) == 8
     is_new_tenant, critical = await rig.submit_all([{"tenant": "new"}, {"priority": "critical"}])
-    rig.state.window.withdraw_all()
+    rig.engine.ready.withdraw_all()
     order = await rig.drain()
     assert order[0] == critical
     assert order.index(is_new_tenant) <= (8 if restart else 50)
@@ -158,7 +158,7 @@ async def test_urgent_work_and_a_new_tenant_wait_behind_no_more_than_the_window(
 
 async def test_tasks_that_no_live_worker_can_run_take_no_place_in_the_window(rig):
     await rig.join("gone", handlers=["rare"])
-    rig.state.fleet.forget("gone")
+    await rig.engine.apply(Depart("gone", Departure()))
     rare = await rig.submit_all([{"name": "rare"}] * 20)
     assert [await rig.submit()] == await rig.offered()
     assert (await rig.task(rare[0])).waiting_on.startswith("worker:")
@@ -175,7 +175,7 @@ async def test_a_pause_stops_claims_and_lasts_through_a_restart(rig):
     await rig.advance(7)
     assert await rig.offered() == []
     assert (await rig.task(task)).waiting_on == "paused: queue default is paused"
-    (queue,) = await overview.queues(rig.state, rig.engine.database)
+    (queue,) = await rig.engine.overview.queues()
     assert (queue.paused, queue.depth, queue.oldest_age, queue.slots) == (True, 1, 7, 4)
     await rig.engine.apply(SetPaused("default", False))
     assert await rig.offered() == [task]
@@ -191,7 +191,7 @@ async def test_above_a_limit_of_one_a_keys_tasks_go_by_priority(rig):
     assert code(await rig.claim(low[0])) == "over_limit"
     for each in critical[:3]:
         await rig.send(each, "completed")
-    rig.state.window.withdraw_all()
+    rig.engine.ready.withdraw_all()
     order = await rig.drain()
     assert (order[0], len(order)) == (critical[3], 41)
 

@@ -30,7 +30,7 @@ from synthorg.tasks.submission import OptionChange
 from tests.support.engine import Rig, code, plain
 
 MOST_RUNNING = 3
-PATIENCE = 5
+CLAIM_TIMEOUT = 5
 
 
 @dataclass(eq=False)
@@ -79,8 +79,8 @@ class World:
                 return
 
     async def publish(self, dice):
-        window, now = self.rig.state.window, self.rig.now
-        window.withdraw(self.rig.state.selector.overdue(now, PATIENCE))
+        now = self.rig.now
+        self.rig.engine.ready.withdraw_overdue(CLAIM_TIMEOUT)
         for offer in await self.rig.offers():
             copies = dice.choice([0, 1, 1, 1, 2]) if dice else 1
             self.stream += [Message(offer.entry.id, offer.generation, now)] * copies
@@ -191,8 +191,9 @@ class World:
     async def meddle(self, dice):
         engine, task = self.rig.engine, dice.choice(self.accepted or [None])
         action = dice.choice(["cancel", "update", "replay", "replay", "pause"])
-        if action == "pause" or self.rig.state.paused:
-            await engine.apply(SetPaused("default", not self.rig.state.paused))
+        paused = any(queue.paused for queue in await engine.overview.queues())
+        if action == "pause" or paused:
+            await engine.apply(SetPaused("default", not paused))
         elif task and action == "cancel":
             await engine.cancel(task)
         elif task and action == "update":
@@ -214,7 +215,7 @@ class World:
         assert all(task.attempt - task.forgiven <= task.max_attempts for task in tasks.values())
         assert await self.rig.counts() == Counter(task.status for task in tasks.values())
         if self.rig.engine.writer.last_error is None:
-            assert self.rig.state.leases.tasks == {task.id: task for task in leased}
+            assert set(self.rig.engine.overview.leased_tasks()) == set(leased)
 
     async def heal_and_finish(self, dice):
         """With the faults over, and no restart to help, every task must come to an end."""
@@ -281,7 +282,7 @@ async def live_through(story, connect):
         for place, seed in enumerate(story):
             dice.seed(seed + place)
             for action in dice.choices(list(ACTIONS), list(ACTIONS.values()), k=20):
-                rig.state.random = dice
+                rig.random = dice
                 with contextlib.suppress(Conflict, Unavailable):
                     await getattr(world, action)(dice)
                 await world.check()

@@ -3,7 +3,7 @@
 import asyncio
 import json
 
-from synthorg.engine import overview, search
+from synthorg.engine import search
 from synthorg.engine.mutations.cancel import CancelTasks
 from synthorg.store import events, subgraph
 from synthorg.store.search import Query
@@ -16,7 +16,7 @@ from tests.support.waiting import eventually
 
 async def page(rig, limit=100, cursor=None, statuses=(), **wanted):
     query = Query(list(statuses), **wanted)
-    return await search.page(rig.engine.database, rig.state, query, limit, cursor)
+    return await rig.engine.reads.search(query, limit, cursor)
 
 
 async def found(rig, limit=100, **wanted):
@@ -132,13 +132,13 @@ async def test_a_retry_at_the_front_does_not_hide_how_long_the_others_have_waite
     first, _ = await rig.submit_all([{}, {}])
     await rig.run(first, "failed", retry_after=10)
     await rig.advance(11)
-    (queue,) = await overview.queues(rig.state, rig.engine.database)
+    (queue,) = await rig.engine.overview.queues()
     assert (queue.depth, queue.oldest_age) == (2, 11)
 
 
 async def test_waits_and_runs_are_measured_and_charted(rig, monkeypatch):
     monkeypatch.setattr(task_metrics, "MAX_SERIES", 3)
-    counted = task_metrics.TaskMetrics(rig.state)
+    counted = task_metrics.TaskMetrics(rig.engine.overview.has_handler)
     rig.engine.register_observer(counted.on_commit)
     recorder = HistoryRecorder(rig.engine, counted)
     recorder.record(await recorder.sample())

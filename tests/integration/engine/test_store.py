@@ -69,7 +69,7 @@ async def test_sqlite_commits_to_a_log_with_a_full_fsync(on_sqlite):
     def pragmas(sql):
         return [next(sql.rows(f"PRAGMA {name}")) for name in ("journal_mode", "synchronous")]
 
-    assert await on_sqlite.engine.database.write(pragmas) == [("wal",), (2,)]
+    assert await on_sqlite.engine.database.on_writer(pragmas) == [("wal",), (2,)]
 
 
 async def test_a_backup_of_a_busy_store_is_one_moment_and_restores(on_sqlite, tmp_path):

@@ -4,7 +4,6 @@ import random
 import msgspec
 import pytest
 
-from synthorg.engine import overview
 from synthorg.errors import Conflict, InvalidRequest, NotFound
 from synthorg.store.listing import TaskFilter
 from synthorg.tasks.submission import OptionChange, parse_one
@@ -109,7 +108,7 @@ async def test_an_unknown_handler_waits_and_then_takes_the_handlers_options(rig)
     placed = await rig.task(task)
     assert (placed.status, placed.queue, placed.max_attempts) == ("queued", "q", 9)
     assert await rig.drain() == [task]
-    assert [each.name for each in overview.handlers(rig.state)] == ["job", "new"]
+    assert [each.name for each in rig.engine.overview.handlers()] == ["job", "new"]
 
 
 async def test_options_change_only_at_the_expected_version_and_not_while_running(rig):

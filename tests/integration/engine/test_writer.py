@@ -14,9 +14,9 @@ from tests.support.waiting import eventually
 
 
 async def test_what_waits_together_is_committed_together_and_in_order(rig):
-    before = rig.state.counters.commits
+    before = rig.engine.writer.counters.commits
     accepted = await asyncio.gather(*(rig.engine.create(checked(args=[n])) for n in range(200)))
-    assert rig.state.counters.commits == before + 1
+    assert rig.engine.writer.counters.commits == before + 1
     seqs = [each.task.seq for each in accepted]
     assert seqs == sorted(seqs)
 

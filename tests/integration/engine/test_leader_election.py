@@ -32,7 +32,7 @@ async def join(url):
         database, rig = PostgresDatabase(url), Rig(None)
         limits = {"routing": {"queue_limits": {"slow": {"per_minute": 1}}}}
         rig.engine = engine = TaskEngine(database, Settings(**limits), lambda: rig.now)
-        rig.reads, rig.state = engine.reads, engine.state
+        rig.reads = engine.reads
         rig.election = LeaderElection(engine, database, seconds)
         await stack.enter_async_context(engine)
         stack.push_async_callback(rig.election.resign)
@@ -52,7 +52,7 @@ def depose(url):
 
 async def test_a_follower_writes_nothing_and_its_long_polls_wake(join):
     writer, follower = await join("a"), await join("b")
-    assert (follower.state.is_writing, follower.election.writer_address) == (False, "a")
+    assert (follower.engine.is_writer, follower.election.writer_address) == (False, "a")
     with pytest.raises(Unavailable, match="not the writer"):
         await follower.submit()
     with pytest.raises(Unavailable, match="not the writer"):
@@ -71,7 +71,7 @@ async def test_after_a_clean_stop_the_next_takes_over_leases_and_buckets_as_they
     await writer.claim(first, lease="kept")
     await cancel_and_wait(writer.keeping)
     await writer.election.resign()
-    await eventually(lambda: follower.state.is_writing)
+    await eventually(lambda: follower.engine.is_writer)
     assert follower.engine.heartbeat("w", Heartbeat([(first, "kept")])).revoked == []
     assert code(await follower.claim(second)) == "over_limit"
     assert (await follower.send(first, "completed", lease="kept")).status == "completed"
@@ -80,8 +80,8 @@ async def test_after_a_clean_stop_the_next_takes_over_leases_and_buckets_as_they
 async def test_a_former_writer_that_still_trusts_its_lease_commits_nothing(join, url):
     former, follower = await join("a"), await join("b")
     depose(url)
-    await eventually(lambda: follower.state.is_writing)
-    assert former.state.is_writing
+    await eventually(lambda: follower.engine.is_writer)
+    assert former.engine.is_writer
     with pytest.raises(Unavailable, match="another server has become the writer"):
         await former.submit()
     assert await follower.counts() == {}
@@ -94,7 +94,7 @@ async def test_a_writer_that_froze_in_a_transaction_holds_nobody_up_and_commits_
     class Freeze(Mutation):
         async def apply(self, batch):
             await CreateTasks([checked()]).apply(batch)
-            await batch.query(lambda sql: None)
+            await batch.read(lambda sql: None)
             frozen.set()
             await thawed.wait()
 
@@ -102,7 +102,7 @@ async def test_a_writer_that_froze_in_a_transaction_holds_nobody_up_and_commits_
     try:
         await frozen.wait()
         depose(url)
-        await eventually(lambda: follower.state.is_writing, timeout=20)
+        await eventually(lambda: follower.engine.is_writer, timeout=20)
         await follower.submit(id="new")
     finally:
         thawed.set()
@@ -119,8 +119,8 @@ async def test_a_writer_that_cannot_renew_falls_silent_and_goes_on_when_it_can(j
 
     with monkeypatch.context() as patch:
         patch.setattr(writer.election.lease, "claim", cut_off)
-        await eventually(lambda: not writer.state.is_writing)
+        await eventually(lambda: not writer.engine.is_writer)
         with pytest.raises(Unavailable):
             writer.engine.heartbeat("w", Heartbeat())
-    await eventually(lambda: writer.state.is_writing)
+    await eventually(lambda: writer.engine.is_writer)
     assert writer.election.term.epoch == 1
