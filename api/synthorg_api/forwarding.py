@@ -26,7 +26,7 @@ _FROM_THE_DATABASE = re.compile(
     r"|POST /api/v1/tasks/outcomes"
 )
 _SHOWS_TASKS = re.compile(r"GET /api/v1/tasks(/[^/]+)?")
-_UNEXPLAINED = b'"status":"queued","waiting_on":null'
+_NO_WAITING_ON = b'"status":"queued","waiting_on":null'
 _EXPLANATION_TIMEOUT = 0.5
 
 _FORWARDED = b"x-synthorg-forwarded"
@@ -83,7 +83,7 @@ class Forwarder:
             await self._app(scope, receive, send)
         else:
             with contextlib.suppress(ClientDisconnect):
-                await self._pass_on(_Exchange(scope, receive, send))
+                await self._forward(_Exchange(scope, receive, send))
 
     async def _show_tasks(self, scope: Scope, receive: Receive, send: Send) -> None:
         """Why a queued task waits is known only to the writer, so ask it, if it is quick."""
@@ -91,7 +91,7 @@ class Forwarder:
         try:
             await self._app(scope, receive, _keeping(own))
             address = self._address_for(scope)
-            if address and any(_UNEXPLAINED in each.get("body", b"") for each in own):
+            if address and any(_NO_WAITING_ON in each.get("body", b"") for each in own):
                 asked = parse_qsl(scope["query_string"].decode("latin-1"))
                 query = urlencode([pair for pair in asked if pair[0] != "wait"]).encode()
                 theirs: list[Message] = []
@@ -104,7 +104,7 @@ class Forwarder:
             for message in own:
                 await send(message)
 
-    async def _pass_on(self, exchange: _Exchange) -> None:
+    async def _forward(self, exchange: _Exchange) -> None:
         """A request that finds no writer waits out a takeover."""
         loop, election = asyncio.get_running_loop(), self._election
         deadline = loop.time() + 1.5 * election.lease.seconds
@@ -115,7 +115,7 @@ class Forwarder:
                 return
             if address := self._address_for(exchange.scope):
                 try:
-                    await self._while_it_writes(self._relay(exchange, address))
+                    await self._until_writer_changes(self._relay(exchange, address))
                     return
                 except (httpx.TransportError, TimeoutError) as error:
                     cause = f"the writer at {address} did not answer: {error or 'it was replaced'}"
@@ -131,14 +131,14 @@ class Forwarder:
 
     def _address_for(self, scope: Scope) -> str | None:
         # One hop at most, so that servers which disagree cannot pass a request round for ever.
-        passed_on = any(name == _FORWARDED for name, _ in scope["headers"])
-        return None if passed_on else self._election.writer_address
+        was_forwarded = any(name == _FORWARDED for name, _ in scope["headers"])
+        return None if was_forwarded else self._election.writer_address
 
     async def _next_role(self) -> None:
         election, epoch = self._election, self._election.term.epoch
         await election.wait_for(lambda: self._engine.is_writer or election.term.epoch != epoch)
 
-    async def _while_it_writes(self, relay: Coroutine[Any, Any, None]) -> None:
+    async def _until_writer_changes(self, relay: Coroutine[Any, Any, None]) -> None:
         """A frozen writer never answers, so give up on it once it has been replaced."""
         work, replaced = asyncio.create_task(relay), asyncio.create_task(self._next_role())
         try:

@@ -28,16 +28,16 @@ async function call(method, path, body) {
   }
 }
 
-/** Announce; Heartbeat and roll call. */
+/** Announce; Heartbeats. */
 async function heartbeat() {
   const granted = new Map([...held].filter(([, run]) => run.granted));
   const leases = [...held].map(([lease, run]) => [run.id, lease]);
   const beat = { leases, accepting: !stopping };
-  const standing = await call("POST", `/workers/${workerId}/heartbeat`, beat);
-  for (const lease of standing.cancelled) held.get(lease)?.abort.abort();
-  for (const lease of standing.revoked) granted.get(lease)?.abort.abort();
+  const reply = await call("POST", `/workers/${workerId}/heartbeat`, beat);
+  for (const lease of reply.cancelled) held.get(lease)?.abort.abort();
+  for (const lease of reply.revoked) granted.get(lease)?.abort.abort();
   for (const { message } of held.values()) tell(() => message.working());
-  if (!standing.known && !stopping) {
+  if (!reply.known && !stopping) {
     const options = { queue: QUEUE, tier: TIER };
     await call("PUT", `/workers/${workerId}`, {
       protocol: 1,
@@ -45,7 +45,7 @@ async function heartbeat() {
       ...{ slots: SLOTS, queues: [QUEUE], tiers: [TIER], host: hostname(), pid: process.pid },
     });
   }
-  return standing;
+  return reply;
 }
 
 /** Ack and nak: one that the broker does not get is simply dropped. */

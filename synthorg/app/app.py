@@ -275,13 +275,13 @@ def _in_shell() -> bool:
     return hasattr(sys, "ps1")
 
 
-def _default_options(name: str, given: Mapping[str, object]) -> Options:
-    if unknown := sorted(given.keys() - set(Options.__struct_fields__)):
+def _default_options(name: str, provided: Mapping[str, object]) -> Options:
+    if unknown := sorted(provided.keys() - set(Options.__struct_fields__)):
         known = ["name", *Options.__struct_fields__, "isolation"]
         hint = did_you_mean(unknown[0], known) or f"; expected one of {', '.join(known)}"
         raise ConfigError(f"handler {name!r}: there is no option {unknown[0]!r}{hint}")
     try:
-        fields = {key: _seconds(value) for key, value in given.items()}
+        fields = {key: _seconds(value) for key, value in provided.items()}
         return validation.decode(encode_value(fields, ""), Options)
     except RequestError as error:
         raise ConfigError(f"handler {name!r}: {error}") from None

@@ -1,7 +1,7 @@
 """The order in which ready tasks go out: by priority, by turns among tenants, oldest first.
 
-The tasks stay in SQL. Memory holds one strand for each combination that has any, and a short
-look-ahead into it.
+The tasks stay in SQL. Memory holds one sub-queue for each combination that has any, and a
+short look-ahead into it.
 """
 
 import bisect
@@ -115,7 +115,7 @@ class FairQueue:
         return self._names.get(lane, ())
 
     def discover(self, key: SubQueueKey) -> None:
-        """Note that SQL has ready tasks in this strand."""
+        """Note that SQL has ready tasks in this sub-queue."""
         self._open(key, known_to=0)
 
     def add(self, key: SubQueueKey, entry: QueuedTask) -> None:
@@ -143,7 +143,7 @@ class FairQueue:
         return bisect.bisect_left(sub_queue.entries, (task.seq,)) if sub_queue else 0
 
     def first(self, lane: Lane, names: Container[str]) -> SubQueue | None:
-        """Return the strand whose turn it is. If it has no entries, `extend` it and ask again."""
+        """Return the sub-queue whose turn it is. If it is empty, `extend` it and ask again."""
         for tenants in filter(None, reversed(self._round_robins.get(lane, ()))):
             for sub_queues in tenants:
                 best = None
@@ -158,7 +158,7 @@ class FairQueue:
         return None
 
     def take(self, sub_queue: SubQueue) -> QueuedTask:
-        """Take the strand's oldest task, and send its tenant to the back of the line."""
+        """Take the sub-queue's oldest task, and send its tenant to the back of the line."""
         key = sub_queue.key
         self._round_robins[key.lane][key.priority].served(key.tenant)
         entry = sub_queue.entries.pop(0)
@@ -178,7 +178,7 @@ class FairQueue:
         return [sub_queue, *others], max(2, self._look_ahead // 2 // len(tenants))
 
     def is_incomplete(self, sub_queue: SubQueue) -> bool:
-        """Whether this is one of our strands, and SQL may have more of it."""
+        """Whether this is one of our sub-queues, and SQL may have more of it."""
         return self._sub_queues.get(sub_queue.key) is sub_queue and sub_queue.known_to != math.inf
 
     def extend(self, sub_queue: SubQueue, entries: list[QueuedTask], known_to: float) -> None:

@@ -15,7 +15,7 @@ LEAD_SECONDS = 0.05
 
 
 class Load(NamedTuple):
-    """What is under a gate: runs, and messages that are out and likely to become runs."""
+    """What is under a limiter: runs, and messages that are out and likely to become runs."""
 
     running: int = 0
     offered: int = 0

@@ -14,7 +14,7 @@ from synthorg.tasks.names import Lane
 @dataclass
 class Selection:
     offers: list[DispatchedTask] = field(default_factory=list)
-    #: Strands to read from SQL before selecting again, with how many rows of each.
+    #: Sub-queues to read from SQL before selecting again, with how many rows of each.
     to_read: list[tuple[SubQueue, int]] = field(default_factory=list)
     #: Seconds until a bucket that is in the way has room.
     again_in: float = math.inf

@@ -82,7 +82,7 @@ class Window:
         return offer
 
     def extend(self, sub_queue: SubQueue, rows: list[QueuedTask], asked: int) -> None:
-        """Add rows that were read from SQL to a strand's look-ahead."""
+        """Add rows that were read from SQL to a sub-queue's look-ahead."""
         fresh = [entry for entry in rows if entry.id not in self._offers]
         self.fair_queue.extend(sub_queue, fresh, rows[-1].seq if len(rows) == asked else math.inf)
 
@@ -129,7 +129,7 @@ class Window:
             self.withdraw([offer])
 
     def withdraw(self, offers: Iterable[DispatchedTask]) -> None:
-        """Disown these messages. Their tasks go back to their places in the backlog."""
+        """Disown these messages. Their tasks go back to their places in the fair queue."""
         for offer in list(offers):
             self._drop(offer)
             if offer.phase == "offered":

@@ -1,1 +1,1 @@
-"""The TaskEngine: the one writer, its mutations, its observers and its maintenance passes."""
+"""The TaskEngine: the one writer, its mutations, its observers and its maintenance jobs."""

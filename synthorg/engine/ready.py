@@ -61,7 +61,7 @@ class ReadyTasks:
         return self._state.fleet.is_open(lane)
 
     def open_lane(self, lane: Lane, name: str) -> bool:
-        """Have the workers with this handler pull from a lane. Say whether that is news to them."""
+        """Have the workers with this handler pull from a lane. Say whether they did not before."""
         return self._state.fleet.open_lane(lane, name)
 
     def close_lane_if_empty(self, lane: Lane) -> bool:

@@ -197,7 +197,7 @@ class Writer:
         return outcomes
 
     async def _fail_batch(self, requests: list[_Request], error: Exception) -> None:
-        """Fail the whole batch if the database is at fault, and otherwise only the culprit."""
+        """Fail the whole batch if the database is at fault, and else only the bad mutation."""
         if isinstance(error, Unavailable):
             if self.last_error is None:
                 log.error("cannot commit; requests get 503 until it passes", cause=str(error))

@@ -31,7 +31,7 @@ _MAX_TOKENS = 10**12
 
 
 class Recorder(Protocol):
-    """Takes a run's news to the engine."""
+    """Takes a run's progress and steps to the engine."""
 
     loop: asyncio.AbstractEventLoop
 

@@ -131,8 +131,8 @@ class Executor:
 
     def _isolates(self, assignment: Assignment) -> bool:
         handler = self._app.handlers.get(assignment.name)
-        wanted = assignment.isolate or (handler is not None and handler.isolation == "process")
-        return wanted and self._isolate is not None
+        isolates = assignment.isolate or (handler is not None and handler.isolation == "process")
+        return isolates and self._isolate is not None
 
     async def _conclude(self, run: Run) -> Outcome:
         try:

@@ -66,7 +66,7 @@ class JetStreamQueue:
             await connection.unsubscribe(heartbeats)
 
     async def _dispatch_until_error(self) -> None:
-        """After any trouble the stream is emptied of ready messages and filled again from SQL."""
+        """After any error the stream is emptied of ready messages and filled again from SQL."""
         parts: list[asyncio.Task[None]] = []
         try:
             await self._connection.wait_connected(1)

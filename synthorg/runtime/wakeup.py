@@ -6,7 +6,7 @@ from typing import Any
 
 
 class Wakeup:
-    """Wakes one waiter. A ring while nobody waits makes the next wait return at once."""
+    """Wakes one waiter. A `set` while nobody waits makes the next wait return at once."""
 
     def __init__(self) -> None:
         self._is_set = False

@@ -72,7 +72,7 @@ class Decoder:
         try:
             read = self(data)
         except Exception:
-            # A misfit, or an error in a validator, is for the reader to report.
+            # A wrong type, or an error in a validator, is for the reader to report.
             return
         if change := binary.find_change(value, read, exact=False):
             raise DecodeError(*change)

@@ -124,9 +124,9 @@ class Signature:
                 hint = did_you_mean(key, known) or f"; it takes {', '.join(known) or 'none'}"
                 raise invalid(key[:100], f"the handler has no such parameter{hint}")
 
-        given = {each.name for each in filled}
+        provided = {each.name for each in filled}
         for parameter in self._of_kind(*_BY_POSITION, *_BY_NAME):
-            if parameter.default is Parameter.empty and parameter.name not in given:
+            if parameter.default is Parameter.empty and parameter.name not in provided:
                 raise invalid(parameter.name, "this argument is required")
         return by_position, by_name
 

@@ -99,8 +99,8 @@ def _insert(sql: Sql, table: str, records: Sequence[Struct]) -> None:
     if records:
         nulls = (None,) * len(records)
         columns = zip(records[0].__struct_fields__, _by_column(records), strict=True)
-        given = {name: values for name, values in columns if values != nulls}
-        sql.insert(table, tuple(given), list(zip(*given.values(), strict=True)))
+        provided = {name: values for name, values in columns if values != nulls}
+        sql.insert(table, tuple(provided), list(zip(*provided.values(), strict=True)))
 
 
 def _update(sql: Sql, pairs: list[tuple[TaskRecord, TaskRecord]]) -> None:

@@ -48,7 +48,7 @@ Operation = Callable[Concatenate[Sql, P], T]
 
 
 class Database(Protocol):
-    """A trouble that can pass, such as a full disk or a lost connection, is `Unavailable`."""
+    """A transient error, such as a full disk or a lost connection, is `Unavailable`."""
 
     async def open(self) -> None:
         """Connect and migrate. A database from a newer version is refused untouched."""
@@ -86,8 +86,8 @@ def up_to_a_page(rows: Iterable[R]) -> Iterator[R]:
 
 def where(conditions: dict[str, object]) -> tuple[str, list[object]]:
     """Join the conditions whose value is not None. Each has one placeholder."""
-    given = {text: value for text, value in conditions.items() if value is not None}
-    return " AND ".join(given) or "1 = 1", list(given.values())
+    provided = {text: value for text, value in conditions.items() if value is not None}
+    return " AND ".join(provided) or "1 = 1", list(provided.values())
 
 
 def upsert(sql: Sql, table: str, key: str, columns: Sequence[str], rows: Sequence[Values]) -> None:

@@ -80,7 +80,7 @@ def ready_sub_queues(sql: Sql) -> list[SubQueueKey]:
 
 
 def ready_entries(sql: Sql, reads: list[tuple[SubQueueKey, int, int]]) -> list[list[QueuedTask]]:
-    """For each strand, last known seq and limit, return the ready tasks that follow."""
+    """For each sub-queue, last known seq and limit, return the ready tasks that follow."""
     statement = (
         f"SELECT seq, id, tokens FROM tasks WHERE {_READY} AND queue = ? AND tier = ?"
         " AND priority = ? AND tenant = ? AND name = ? AND seq > ? ORDER BY seq LIMIT ?"

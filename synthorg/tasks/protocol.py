@@ -113,7 +113,7 @@ class Transition(Struct, omit_defaults=True, forbid_unknown_fields=True):
 
 
 class Report(Struct, omit_defaults=True, forbid_unknown_fields=True):
-    """News of a run: its progress, and all the tokens that this attempt has used so far."""
+    """A run's progress, and all the tokens that this attempt has used so far."""
 
     id: Id
     lease: Key

@@ -92,11 +92,11 @@ def too_many(field: str, limit: int) -> TooLarge:
     return TooLarge(f"{field}: more than the limit of {limit:,} items in one request", field=field)
 
 
-def within(place: str, error: RequestError) -> RequestError:
-    """Return the error with its field put under `place`, such as `tasks[3]`."""
+def within(path: str, error: RequestError) -> RequestError:
+    """Return the error with its field put under `path`, such as `tasks[3]`."""
     if error.field is None:
-        return type(error)(f"{place}: {error}", code=error.code, field=place)
-    return type(error)(f"{place}.{error}", code=error.code, field=f"{place}.{error.field}")
+        return type(error)(f"{path}: {error}", code=error.code, field=path)
+    return type(error)(f"{path}.{error}", code=error.code, field=f"{path}.{error.field}")
 
 
 def _too_deep(field: str) -> InvalidRequest:
@@ -145,8 +145,8 @@ def _malformed(data: bytes, error: Exception) -> RequestError:
     if len(data) <= MIB:
         # The standard parser is laxer, so it can show where the offending value is.
         try:
-            if culprit := next(_unstorable(json.loads(data.decode()), ""), None):
-                return invalid(*culprit, code="invalid_json")
+            if found := next(_unstorable(json.loads(data.decode()), ""), None):
+                return invalid(*found, code="invalid_json")
         except json.JSONDecodeError as lax:
             problem = f"{lax.msg} (line {lax.lineno}, column {lax.colno})"
         except UnicodeDecodeError as lax:

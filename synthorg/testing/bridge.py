@@ -65,7 +65,7 @@ class Bridge(Target):
     def open(self) -> None:
         stack, simulation = self._stack, self.simulation
         #: Where `async def` handlers run when no coroutine is waiting for them.
-        self.spare = stack.enter_context(contextlib.closing(LoopThread("synthorg-handlers")))
+        self.handler_loop = stack.enter_context(contextlib.closing(LoopThread("synthorg-handlers")))
         self._engine = stack.enter_context(contextlib.closing(LoopThread("synthorg-engine")))
         self._engine.start(simulation.start()).result()
         stack.callback(lambda: self._engine.start(simulation.stop()).result())
@@ -123,22 +123,22 @@ class Bridge(Target):
             declared = (dict(self._app.handlers), list(self._app.schedules))
             if declared != self._declared:
                 self._declared = declared
-                await self.simulation.serve(self._stand_in())
+                await self.simulation.serve(self._app_for_simulation())
             await self.simulation.run_maintenance()
             return await work()
 
         return self._engine.start(run())
 
-    def _stand_in(self) -> App:
+    def _app_for_simulation(self) -> App:
         app = copy.copy(self._app)
         app.handlers = {
-            name: self._off_the_engines_loop(handler) for name, handler in app.handlers.items()
+            name: self._on_callers_loop(handler) for name, handler in app.handlers.items()
         }
         return app
 
-    def _off_the_engines_loop(self, handler: Handler) -> Handler:
+    def _on_callers_loop(self, handler: Handler) -> Handler:
         async def elsewhere(work: Coroutine[Any, Any, Any]) -> Any:
-            loop = self._callers[-1] if self._callers else self.spare.loop
+            loop = self._callers[-1] if self._callers else self.handler_loop.loop
             return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, loop))
 
         @functools.wraps(handler.function)

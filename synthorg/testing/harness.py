@@ -23,7 +23,7 @@ from synthorg.testing.bridge import Bridge, as_received
 
 _FOR_EVER = dict.fromkeys(("completed_days", "cancelled_days", "failed_days"), 365_000)
 _DEFAULTS = {"queue": {"enabled": False}, "retention": _FOR_EVER}
-_MOST_LISTED = 20
+_MAX_LISTED = 20
 
 
 class Harness:
@@ -49,12 +49,12 @@ class Harness:
 
     def __enter__(self) -> Self:
         with self._opening():
-            self._bridge.spare.start(self._run_hooks(self._app.startup_hooks)).result()
+            self._bridge.handler_loop.start(self._run_hooks(self._app.startup_hooks)).result()
         return self
 
     def __exit__(self, *_: object) -> None:
         with contextlib.closing(self._bridge):
-            self._bridge.spare.start(self._run_hooks(self._app.shutdown_hooks)).result()
+            self._bridge.handler_loop.start(self._run_hooks(self._app.shutdown_hooks)).result()
 
     async def __aenter__(self) -> Self:
         with self._opening():
@@ -137,8 +137,8 @@ class Harness:
         if not (tasks := self.submitted()):
             return "Nothing was."
         lines = [f"  {_as_call(t.name, t.args, t.kwargs)}  [{t.status}]" for t in tasks]
-        more = [f"  and {len(lines) - _MOST_LISTED:,} more"] if len(lines) > _MOST_LISTED else []
-        return "\n".join(["These were:", *lines[:_MOST_LISTED], *more])
+        more = [f"  and {len(lines) - _MAX_LISTED:,} more"] if len(lines) > _MAX_LISTED else []
+        return "\n".join(["These were:", *lines[:_MAX_LISTED], *more])
 
 
 def _by_parameter(
@@ -147,7 +147,7 @@ def _by_parameter(
     """Key arguments so that it does not matter whether they came by position or by name."""
     parameters = inspect.signature(handler.function).parameters.values() if handler else ()
     names = {n: p.name for n, p in enumerate(parameters) if p.kind is p.POSITIONAL_OR_KEYWORD}
-    return {names.get(place, place): value for place, value in enumerate(args)} | dict(kwargs)
+    return {names.get(index, index): value for index, value in enumerate(args)} | dict(kwargs)
 
 
 def _as_call(name: str, args: Sequence[Any], kwargs: Mapping[str, Any]) -> str:

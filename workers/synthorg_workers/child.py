@@ -46,10 +46,10 @@ class Child:
         self._limits = limits
         self._process, self._pipe = pipes.spawn("synthorg_workers.process", FromWorker)
         self.pid = self._process.pid
-        #: Gives the process's greeting, or None if it ended without one.
+        #: Gives the process's first frame, or None if it ended without one.
         self.hello: asyncio.Future[ipc.Hello | None] = asyncio.get_running_loop().create_future()
         self.fatal: ipc.Fatal | None = None
-        #: Rings when the server should hear of a change at once.
+        #: Set when the server should hear of a change at once.
         self.changed = Wakeup()
         #: Whether the server knew it at the last heartbeat.
         self.known = False

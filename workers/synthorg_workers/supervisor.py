@@ -1,4 +1,4 @@
-"""`worker start`: keeps so many worker processes running, and vouches for them."""
+"""`worker start`: keeps so many worker processes running, and sends their heartbeats."""
 
 import asyncio
 import signal

@@ -61,8 +61,8 @@ class OutcomesRequest(Struct, forbid_unknown_fields=True):
 def _adopt_trace(request: Request, submissions: list[ValidatedSubmission]) -> None:
     """Tasks that carry no trace context of their own continue that of the request."""
     if "traceparent" in request.headers:
-        given = {name: request.headers.get(name, "") for name in ("traceparent", "tracestate")}
-        trace = {name: value for name, value in given.items() if 0 < len(value) <= 512}
+        provided = {name: request.headers.get(name, "") for name in ("traceparent", "tracestate")}
+        trace = {name: value for name, value in provided.items() if 0 < len(value) <= 512}
         for checked in submissions:
             checked.submission.trace = checked.submission.trace or trace
 

@@ -12,7 +12,7 @@ from synthorg.tasks.views import ErrorInfo
 
 _ANNOUNCE_DELAY = 0.1
 #: How long a message for another worker rests, if that worker is busy.
-_PASS_ON_DELAY = 0.025
+_REDELIVERY_DELAY = 0.025
 
 
 class RetryClaim(Conflict):
@@ -67,7 +67,7 @@ def _check_worker(batch: Batch, task: TaskRecord, transition: Transition) -> Non
             raise RetryClaim("this worker must announce itself", "unknown_worker", _ANNOUNCE_DELAY)
     elif task.name not in worker.handlers:
         pool = fleet.pool(task.lane, task.name)
-        delay = 0 if pool and pool.free_slots(batch.state.leases.counts) else _PASS_ON_DELAY
+        delay = 0 if pool and pool.free_slots(batch.state.leases.counts) else _REDELIVERY_DELAY
         raise RetryClaim(f"this worker has no handler {task.name}", "no_handler", delay)
 
 

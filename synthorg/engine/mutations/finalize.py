@@ -97,7 +97,7 @@ def _shortened(error: ErrorInfo) -> ErrorInfo:
 
 
 def publish_result(batch: Batch, task: TaskRecord, result: str | None) -> None:
-    """Owe the broker a notice of a final task, if it was submitted there."""
+    """Put a final task's result in the outbox, if it was submitted there."""
     if not task.publish_result:
         return
     error = task.error and _shortened(msgspec.json.decode(task.error, type=ErrorInfo))

@@ -5,7 +5,7 @@ from synthorg.store import outbox
 
 
 class DeleteOutboxMessages(Mutation[None]):
-    """The broker has these notices."""
+    """The broker has these messages."""
 
     def __init__(self, seqs: list[int]) -> None:
         self._seqs = seqs
