@@ -24,6 +24,7 @@ from synthorg.errors import (
 from synthorg.serialization.encoding import encode_value
 from synthorg.tasks import protocol, views
 from synthorg.tasks.record import Status
+from synthorg.tasks.responses import Cancelled, Ids, Purged
 from synthorg.tasks.schedules import Schedule, ScheduleSpec
 from synthorg.tasks.submission import Priority
 from synthorg.tasks.summaries import TaskGraph, TaskSummary
@@ -121,14 +122,10 @@ def _json(fields: Mapping[str, object]) -> bytes:
     return encode_value(fields, "", limit=MAX_REQUEST_BYTES)
 
 
-class _Ids(Struct):
-    ids: list[str]
-
-
 def submit_batch(entries: Sequence[Entry]) -> Call[list[str]]:
     body = b'{"tasks":[%b]}' % b",".join([entry.body for entry in entries])
     trace = tuple((key.encode(), text.encode()) for key, text in (tracing.carrier() or {}).items())
-    return Call("POST", "/tasks/batch", lambda data: reader(_Ids)(data).ids, body, headers=trace)
+    return Call("POST", "/tasks/batch", lambda data: reader(Ids)(data).ids, body, headers=trace)
 
 
 def outcomes(ids: Sequence[str], wait: float) -> Call[list[RawOutcome]]:
@@ -199,13 +196,9 @@ def search(
     return Call("GET", path, reader(Page[TaskSummary]))
 
 
-class _Cancelled(Struct):
-    cancelled: int
-
-
 def cancel_many(ids: Sequence[str] | None = None, *, filter: TaskQuery | None = None) -> Call[int]:
     """Cancel the unfinished tasks with these ids, or all that match a filter, and count them."""
-    body, read = _json(_selection(ids, filter)), reader(_Cancelled)
+    body, read = _json(_selection(ids, filter)), reader(Cancelled)
     return Call("POST", "/tasks/cancel", lambda b: read(b).cancelled, body, _BULK_TIMEOUT, False)
 
 
@@ -300,13 +293,9 @@ def replay_many(
     return Call("POST", "/dead-letters/replay", read, body, _BULK_TIMEOUT, False, _actor(actor))
 
 
-class _Purged(Struct):
-    purged: int
-
-
 def purge(ids: Sequence[str] | None = None, *, filter: BulkFilter | None = None) -> Call[int]:
     """Delete the dead letters with these ids, or all that match a filter, and count them."""
-    body, read = _json(_selection(ids, filter)), reader(_Purged)
+    body, read = _json(_selection(ids, filter)), reader(Purged)
     return Call("POST", "/dead-letters/purge", lambda b: read(b).purged, body, _BULK_TIMEOUT, False)
 
 

@@ -16,6 +16,7 @@ from synthorg.errors import RequestError
 from synthorg.store import dead_letters
 from synthorg.store.dead_letters import DeadLetterQuery
 from synthorg.tasks import names
+from synthorg.tasks.responses import Purged
 from synthorg.tasks.submission import AwareDatetime
 from synthorg.tasks.validation import MAX_BATCH, invalid
 from synthorg.tasks.views import DeadLetter, DeadLetterCount, Page, Replay, ReplaySummary, Task
@@ -60,10 +61,6 @@ class DeadLettersToReplay(DeadLetterSelection, forbid_unknown_fields=True):
 
 class ReplayOptions(Struct, forbid_unknown_fields=True):
     keep_steps: bool = True
-
-
-class Purged(Struct):
-    purged: int
 
 
 async def _filter(

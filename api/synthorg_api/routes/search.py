@@ -15,6 +15,7 @@ from synthorg.store import dead_letters, subgraph
 from synthorg.store.search import Query as SearchQuery
 from synthorg.tasks import names
 from synthorg.tasks.record import FINAL, STATUSES, Status
+from synthorg.tasks.responses import Cancelled
 from synthorg.tasks.summaries import GraphNode, TaskGraph, TaskSummary
 from synthorg.tasks.validation import MAX_BATCH, invalid
 from synthorg.tasks.views import Page, ReplaySummary
@@ -68,10 +69,6 @@ class TaskSelection(Struct, forbid_unknown_fields=True):
 
 class TasksToReplay(TaskSelection, forbid_unknown_fields=True):
     keep_steps: bool = True
-
-
-class Cancelled(Struct):
-    cancelled: int
 
 
 async def _in_chunks(

@@ -9,6 +9,7 @@ from synthorg.engine.batch import unknown_task
 from synthorg.store.listing import TaskFilter
 from synthorg.tasks import names
 from synthorg.tasks.record import Status
+from synthorg.tasks.responses import Ids
 from synthorg.tasks.submission import (
     OptionChange,
     Seconds,
@@ -47,10 +48,6 @@ TaskId = Annotated[str, Depends(_task_id)]
 Wait = Annotated[
     float, Query(ge=0, allow_inf_nan=False, description=f"Seconds, up to {LONGEST_WAIT:g}.")
 ]
-
-
-class Ids(Struct):
-    ids: list[str]
 
 
 class OutcomesRequest(Struct, forbid_unknown_fields=True):
