@@ -44,7 +44,7 @@ def backup(
         raise ConfigError(f"there is no database at {source}; name its folder with --data-dir")
     if target is None or target.is_dir():
         target = (target or Path()) / time.strftime("synthorg-%Y%m%d-%H%M%S.db")
-    live = {Path(f"{source.resolve()}{ending}") for ending in ("", "-wal", "-shm")}
+    live = {Path(f"{source.resolve()}{suffix}") for suffix in ("", "-wal", "-shm")}
     if target.resolve() in live:
         raise ConfigError(f"{target} is the database itself; choose another file")
     if target.exists() and not force:

@@ -47,14 +47,14 @@ def build() -> App:
         result_action="return_value",
         suppress_keyboard_interrupt=False,
     )
-    groups = {title: Group(title, sort_key=place) for place, title in enumerate(_COMMANDS)}
+    groups = {title: Group(title, sort_key=index) for index, title in enumerate(_COMMANDS)}
     for title, commands in _COMMANDS.items():
-        for place, (name, target, summary) in enumerate(commands):
-            root.command(target, name=name, help=summary, group=groups[title], sort_key=place)
+        for index, (name, target, summary) in enumerate(commands):
+            root.command(target, name=name, help=summary, group=groups[title], sort_key=index)
 
     worker = App(name="worker", help="Start and list workers.", group=groups["Run"], sort_key=9)
-    for place, (name, target, summary) in enumerate(_WORKER_COMMANDS):
-        worker.command(target, name=name, help=summary, sort_key=place)
+    for index, (name, target, summary) in enumerate(_WORKER_COMMANDS):
+        worker.command(target, name=name, help=summary, sort_key=index)
     root.command(worker)
 
     @root.command(group=groups["Operate"], sort_key=9)

@@ -43,13 +43,15 @@ class Filters:
     queue: str | None = None
 
 
-def _given(filters: Filters | None) -> Any:
-    chosen = {key: value for key, value in vars(filters or Filters()).items() if value is not None}
-    for key, value in chosen.items():
+def _filter_values(filters: Filters | None) -> Any:
+    criteria = {
+        key: value for key, value in vars(filters or Filters()).items() if value is not None
+    }
+    for key, value in criteria.items():
         # An unset shell variable must not widen a purge to everything.
         if not value:
             raise ConfigError(f"--{key} is empty")
-    return chosen
+    return criteria
 
 
 def _error(letter: DeadLetter) -> str:
@@ -74,12 +76,12 @@ def list_letters(
     """
     client, empty = connect(api_url), "No dead letters."
     if count:
-        counted = client.count_dead_letters(**_given(filters))
+        counts = client.count_dead_letters(**_filter_values(filters))
         if json:
-            return output.print_json(counted)
-        causes = ((cause.count, cause.reason, cause.name) for cause in counted.causes)
+            return output.print_json(counts)
+        causes = ((cause.count, cause.reason, cause.name) for cause in counts.causes)
         return output.print_table(("count", "reason", "name"), causes, empty=empty)
-    page = output.collect(client.dead_letters, limit, **_given(filters))
+    page = output.collect(client.dead_letters, limit, **_filter_values(filters))
     if json:
         return output.print_json(page)
     output.print_table(
@@ -111,7 +113,7 @@ def show(letter_id: str, /, *, json: Json = False, api_url: ApiUrl = None) -> No
     letter = connect(api_url).dead_letter(letter_id)
     if json:
         return output.print_json(letter)
-    cut = " (cut short)" if letter.truncated else ""
+    truncated = " (cut short)" if letter.truncated else ""
     output.print_fields(
         {
             "id": letter.id,
@@ -121,7 +123,7 @@ def show(letter_id: str, /, *, json: Json = False, api_url: ApiUrl = None) -> No
             "reason": letter.reason,
             "error": output.shorten(_error(letter), 500),
             "subject": letter.subject,
-            "input": output.shorten(output.as_json(letter.input), 2000) + cut,
+            "input": output.shorten(output.as_json(letter.input), 2000) + truncated,
             "created": output.local_time(letter.created_at),
         }
     )
@@ -130,11 +132,11 @@ def show(letter_id: str, /, *, json: Json = False, api_url: ApiUrl = None) -> No
     return None
 
 
-def _choose(ids: tuple[str, ...], everything: bool, filters: Filters | None) -> Any:
-    chosen: Any = _given(filters)
-    if bool(ids) == bool(everything or chosen):
+def _selected_filter(ids: tuple[str, ...], everything: bool, filters: Filters | None) -> Any:
+    criteria: Any = _filter_values(filters)
+    if bool(ids) == bool(everything or criteria):
         raise ConfigError("give either ids, or --all or a filter such as --reason")
-    return None if ids else chosen
+    return None if ids else criteria
 
 
 def _user() -> str | None:
@@ -161,19 +163,19 @@ def replay(
     fresh_steps
         Forget the durable steps that they had finished.
     """
-    chosen, client = _choose(ids, all, filters), connect(api_url)
-    how: dict[str, Any] = {"keep_steps": not fresh_steps, "actor": _user()}
-    if chosen is not None:
+    criteria, client = _selected_filter(ids, all, filters), connect(api_url)
+    steps_note: dict[str, Any] = {"keep_steps": not fresh_steps, "actor": _user()}
+    if criteria is not None:
         # A replay loses nothing, so scripts are not asked.
-        if sys.stdin.isatty() and (number := client.count_dead_letters(**chosen).count):
+        if sys.stdin.isatty() and (number := client.count_dead_letters(**criteria).count):
             output.confirm(f"Replay {output.count(number, 'dead letter')}?", yes)
-        summary = client.replay_many(filter=chosen, **how)
+        summary = client.replay_many(filter=criteria, **steps_note)
     else:
         summary = ReplaySummary()
         # One by one, since a bulk replay passes over unknown ids in silence.
         for letter_id in dict.fromkeys(ids):
             try:
-                client.replay(letter_id, **how)
+                client.replay(letter_id, **steps_note)
                 summary.replayed += 1
             except (Conflict, InvalidRequest, NotFound, TooLarge) as error:
                 summary.refused += 1
@@ -198,18 +200,18 @@ def purge(
     api_url: ApiUrl = None,
 ) -> None:
     """Delete dead letters for good. Their tasks stay, as failed."""
-    chosen, client = _choose(ids, all, filters), connect(api_url)
+    criteria, client = _selected_filter(ids, all, filters), connect(api_url)
     purged = 0
-    if chosen is None:
+    if criteria is None:
         found = sorted({client.dead_letter(letter_id).id for letter_id in ids})
         output.confirm(f"Purge {output.count(len(found), 'dead letter')} for good?", yes)
         purged = client.purge(found)
-    elif newest := client.dead_letters(limit=1, **chosen).items:
-        number = client.count_dead_letters(**chosen).count
+    elif newest := client.dead_letters(limit=1, **criteria).items:
+        number = client.count_dead_letters(**criteria).count
         output.confirm(f"Purge {output.count(number, 'dead letter')} for good?", yes)
         # Those that arrive while the question is open have not been agreed to.
         before = newest[0].created_at + timedelta(milliseconds=1)
-        purged = client.purge(filter=chosen | {"created_before": before})
+        purged = client.purge(filter=criteria | {"created_before": before})
     if json:
         return output.print_json({"purged": purged})
     return output.say(f"Purged {output.count(purged, 'dead letter')}.")
@@ -218,41 +220,41 @@ def purge(
 @app.command(sort_key=4)
 def monitor(*, filters: Filters | None = None, json: Json = False, api_url: ApiUrl = None) -> None:
     """Print new dead letters as they arrive, until Ctrl-C. With --json, one object a line."""
-    client, chosen = connect(api_url), _given(filters)
-    latest = client.dead_letters(limit=1, **chosen).items
-    mark = latest[0].created_at if latest else None
+    client, criteria = connect(api_url), _filter_values(filters)
+    latest = client.dead_letters(limit=1, **criteria).items
+    last_seen = latest[0].created_at if latest else None
     output.note("Watching for dead letters. Ctrl-C stops.")
-    away = False
+    unavailable = False
     while True:
         try:
-            fresh = _newer_than(client, mark, chosen)
+            new_letters = _newer_than(client, last_seen, criteria)
         except Unavailable as error:
-            if not away:
+            if not unavailable:
                 output.note(f"Still watching: {error}")
-            away, fresh = True, []
+            unavailable, new_letters = True, []
         else:
-            away = False
-        for letter in reversed(fresh):
-            mark = letter.created_at
+            unavailable = False
+        for letter in reversed(new_letters):
+            last_seen = letter.created_at
             about = (letter.task_id or letter.id, letter.name or "-", letter.reason, _error(letter))
             line = f"{letter.created_at.astimezone():%H:%M:%S}  {'  '.join(about)}"
             output.say(output.as_json(letter) if json else output.shorten(line, 300))
         time.sleep(_POLL_SECONDS)
 
 
-def _newer_than(client: Client, mark: datetime | None, chosen: Any) -> list[DeadLetter]:
-    fresh: list[DeadLetter] = []
+def _newer_than(client: Client, last_seen: datetime | None, criteria: Any) -> list[DeadLetter]:
+    new_letters: list[DeadLetter] = []
     cursor, limit = None, 5
     while True:
-        page = client.dead_letters(limit=limit, cursor=cursor, **chosen)
+        page = client.dead_letters(limit=limit, cursor=cursor, **criteria)
         for letter in page.items:
             # By time, since the last letter seen may have been replayed or purged. Letters of one
             # commit share a time and arrive together.
-            if mark is not None and letter.created_at <= mark:
-                return fresh
-            fresh.append(letter)
+            if last_seen is not None and letter.created_at <= last_seen:
+                return new_letters
+            new_letters.append(letter)
         if (cursor := page.next_cursor) is None:
-            return fresh
+            return new_letters
         limit = 500
 
 

@@ -63,37 +63,37 @@ class DevSession:
                 work = ["worker", "start", *app, "--workers", str(self._workers)]
                 # Not before: another server may have the port, and must not get our workers.
                 if await self._await_listening(server):
-                    return await self._keep([*work, "--api-url", self._url], server)
+                    return await self._supervise([*work, "--api-url", self._url], server)
                 return 0 if self._signals else await server.wait()
-            return await self._keep([*serve, *app], None)
+            return await self._supervise([*serve, *app], None)
         finally:
             # Workers first, so that the server hears what they hand back.
             while self._children:
                 await self._children[-1].stop(timeout=60)
                 self._children.pop()
 
-    async def _keep(self, command: list[str], server: ChildProcess | None) -> int:
+    async def _supervise(self, command: list[str], server: ChildProcess | None) -> int:
         """Run the command that loads the app, and again after each change with --reload."""
-        child, greeted = self._start(command), False
+        child, usage_printed = self._start(command), False
         files = await asyncio.to_thread(_sources) if self._reload else {}
         waiting_for_edit = False
         while not self._signals:
             if server is not None and server.returncode is not None:
                 return server.returncode or 1
             if child.returncode is not None and not waiting_for_edit:
-                if not (self._reload and greeted):
+                if not (self._reload and usage_printed):
                     return child.returncode or 1
                 waiting_for_edit = True
                 log.warning("the app is not running; it starts again at the next change")
-            greeted = greeted or await self._greet()
-            await self._wakeup.wait(0.4 if greeted else 0.1)
+            usage_printed = usage_printed or await self._print_usage()
+            await self._wakeup.wait(0.4 if usage_printed else 0.1)
             if self._reload and (now := await asyncio.to_thread(_sources)) != files:
                 changed = min({path for path, _ in now.items() ^ files.items()})
                 log.info("reloading", changed=changed)
                 files, waiting_for_edit = now, False
                 await child.stop(timeout=60)
                 self._children.remove(child)
-                _forget_bytecode(Path(changed))
+                _remove_bytecode(Path(changed))
                 child = self._start(command)
         return 0
 
@@ -122,22 +122,28 @@ class DevSession:
             await self._wakeup.wait(0.05)
         return False
 
-    async def _greet(self) -> bool:
-        """Print how to use it, once a worker is there. Say whether that was now."""
+    async def _print_usage(self) -> bool:
+        """Print how to use it, once a worker is there. Return whether it was printed."""
         client = AsyncClient(api_url=self._url, token=self._token, ca_file=self._settings.ca_file)
         try:
-            live = await client.request("GET", "/workers", shape=Page[Worker], retry=False)
-            known = await client.request("GET", "/handlers", shape=Page[HandlerInfo], retry=False)
+            live_workers = await client.request("GET", "/workers", shape=Page[Worker], retry=False)
+            handlers = await client.request(
+                "GET", "/handlers", shape=Page[HandlerInfo], retry=False
+            )
         except RequestError:
             return False
         finally:
             await client.aclose()
-        if not live.items:
+        if not live_workers.items:
             return False
-        names = live.items[0].handlers
+        names = live_workers.items[0].handlers
         lines = [f"SynthOrg is running at {self._url}, with its dashboard.", ""]
-        if ours := [handler for handler in known.items if handler.name in names]:
-            lines += ["Submit a task from another terminal:", f"  {self._curl(ours[0])}", ""]
+        if app_handlers := [handler for handler in handlers.items if handler.name in names]:
+            lines += [
+                "Submit a task from another terminal:",
+                f"  {self._curl(app_handlers[0])}",
+                "",
+            ]
         lines += ["Ctrl-C stops everything."]
         print("", *map(printable, lines), "", sep="\n", flush=True)
         return True
@@ -190,7 +196,7 @@ def _sources() -> dict[str, int]:
     return found
 
 
-def _forget_bytecode(source: Path) -> None:
+def _remove_bytecode(source: Path) -> None:
     # Python takes cached bytecode for current if the size and the whole second are the same.
     for cached in source.parent.glob(f"__pycache__/{source.stem}.*.pyc"):
         with contextlib.suppress(OSError):

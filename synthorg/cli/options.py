@@ -68,7 +68,7 @@ class TaskFlags:
     tokens: int | None = None
     metadata: str | None = None
 
-    def given(self) -> dict[str, Any]:
+    def to_options(self) -> dict[str, Any]:
         import msgspec
 
         from synthorg.cli.arguments import json_text

@@ -74,8 +74,8 @@ def print_table(columns: Sequence[str], rows: Iterable[Sequence[object]], *, emp
     widths = [max(cell_len(line[at].plain) for line in lines) for at in range(len(columns))]
     out = console()
     if out.is_terminal:
-        room = out.width - sum(widths[:-1]) - 2 * len(widths[:-1])
-        widths[-1] = min(widths[-1], max(room, _NARROWEST_LAST_COLUMN))
+        available = out.width - sum(widths[:-1]) - 2 * len(widths[:-1])
+        widths[-1] = min(widths[-1], max(available, _NARROWEST_LAST_COLUMN))
     for line in lines:
         for cell, width in zip(line, widths, strict=True):
             cell.truncate(width, overflow="ellipsis", pad=True)
@@ -142,8 +142,8 @@ def collect(fetch: Callable[..., Page[T]], limit: int | None = None, **filters: 
     """Follow a list's pages until `limit` items, or all of them, are in hand."""
     page: Page[T] = Page([])
     while True:
-        wanted = 1000 if limit is None else min(1000, limit - len(page.items))
-        part = fetch(limit=wanted, cursor=page.next_cursor, **filters)
+        page_size = 1000 if limit is None else min(1000, limit - len(page.items))
+        part = fetch(limit=page_size, cursor=page.next_cursor, **filters)
         page.items += part.items
         page.next_cursor = part.next_cursor
         if page.next_cursor is None or (limit is not None and len(page.items) >= limit):

@@ -18,10 +18,10 @@ _LIMITS = {
 
 def stats(*, json: Json = False, api_url: ApiUrl = None) -> None:
     """Count the tasks in each status."""
-    counted = connect(api_url).stats()
+    counts = connect(api_url).stats()
     if json:
-        return output.print_json(counted)
-    rows = ((output.coloured(status), number) for status, number in counted.tasks.items())
+        return output.print_json(counts)
+    rows = ((output.coloured(status), number) for status, number in counts.tasks.items())
     return output.print_table(("status", "tasks"), rows, empty="No tasks yet.")
 
 

@@ -93,7 +93,7 @@ def add(
     timing = {"cron": cron, "every": every, "timezone": timezone}
     rules = {"catch_up": catch_up, "skip_if_running": skip_if_running}
     with as_usage_errors():
-        task = {"name": handler, **(flags or TaskFlags()).given()}
+        task = {"name": handler, **(flags or TaskFlags()).to_options()}
         spec = validation.decode(encode_value({"task": task, **timing, **rules}, ""), ScheduleSpec)
         spec.task = msgspec.structs.replace(spec.task, args=Raw(positional), kwargs=Raw(named))
         check_schedule(spec, time.time())

@@ -44,7 +44,7 @@ def list_events(
     dead
         Only the dead letters.
     """
-    with _opened(file, destination) as spool:
+    with _open_spool(file, destination) as spool:
         counts = [each for each in spool.counts() if destination in (None, each.destination)]
         items = [
             _describe(event, state)
@@ -79,7 +79,7 @@ def replay(
         Every dead letter.
     """
     _check_choice(ids, all)
-    with _opened(file, destination) as spool:
+    with _open_spool(file, destination) as spool:
         done = _apply(spool.replay, ids, destination, "dead letter")
     say(f"Replayed {done}. The spool's producer sends them when it next drains.")
 
@@ -105,16 +105,16 @@ def purge(
         Delete events that are still waiting to be sent, instead of dead letters.
     """
     _check_choice(ids, all)
-    what = "waiting event" if waiting else "dead letter"
-    with _opened(file, destination) as spool:
+    noun = "waiting event" if waiting else "dead letter"
+    with _open_spool(file, destination) as spool:
         if all:
-            confirm(f"Delete every {what} in {spool.path}?", yes)
-        done = _apply(partial(spool.purge, dead=not waiting), ids, destination, what)
+            confirm(f"Delete every {noun} in {spool.path}?", yes)
+        done = _apply(partial(spool.purge, dead=not waiting), ids, destination, noun)
     say(f"Purged {done}.")
 
 
 @contextlib.contextmanager
-def _opened(file: Path | None, destination: str | None) -> Iterator[Spool]:
+def _open_spool(file: Path | None, destination: str | None) -> Iterator[Spool]:
     if file is None:
         from synthorg.config import load_settings
 
@@ -141,13 +141,13 @@ def _apply(
     action: Callable[[tuple[str, ...] | None, str | None], list[str]],
     ids: tuple[str, ...],
     destination: str | None,
-    what: str,
+    noun: str,
 ) -> str:
     done = action(ids or None, destination)
     if missing := sorted(set(ids) - set(done)):
         rest = f"; the other {len(done)} went through" if done else ""
-        raise NotFound(f"no {what} has the id {', '.join(missing)}{rest}")
-    return count(len(done), what)
+        raise NotFound(f"no {noun} has the id {', '.join(missing)}{rest}")
+    return count(len(done), noun)
 
 
 def _describe(event: StoredEvent, state: str) -> dict[str, Any]:

@@ -25,7 +25,7 @@ from synthorg.cli.options import ApiUrl, Json, TaskFlags, connect
 from synthorg.cli.taskfiles import Row, read_tasks
 from synthorg.client import Client
 from synthorg.client.entries import Template
-from synthorg.client.watcher import FIRST_WINDOW, is_over, next_window
+from synthorg.client.watcher import FIRST_WINDOW, is_finished, next_window
 from synthorg.errors import ConfigError, RequestError, SynthOrgError, Unavailable
 from synthorg.logs import printable
 from synthorg.tasks.errors import TaskCancelled, TaskFailed
@@ -88,10 +88,10 @@ def submit(
     idempotency_key
         A second submission with this key gives the first task.
     """
-    needs = depends_on and ",".join(depends_on).split(",")
-    timing = {"delay": delay, "run_at": run_at, "depends_on": needs}
+    dependencies = depends_on and ",".join(depends_on).split(",")
+    timing = {"delay": delay, "run_at": run_at, "depends_on": dependencies}
     more = {**timing, "id": id, "idempotency_key": idempotency_key}
-    options = (flags or TaskFlags()).given() | {k: v for k, v in more.items() if v is not None}
+    options = (flags or TaskFlags()).to_options() | {k: v for k, v in more.items() if v is not None}
     deadline = None if wait_timeout is None else time.monotonic() + wait_timeout
     wait = wait or deadline is not None
 
@@ -141,43 +141,46 @@ def _send(client: Client, rows: Sequence[Row]) -> list[str]:
                 [row.entry for row in rows], lambda sent: progress.update(bar, completed=sent)
             )
         except RequestError as error:
-            found = re.match(r"tasks\[(\d+)\](?:\.|: )", str(error))
-            if found:
-                error.args = (f"{rows[int(found[1])].place}: {str(error)[found.end() :]}",)
+            match = re.match(r"tasks\[(\d+)\](?:\.|: )", str(error))
+            if match:
+                error.args = (f"{rows[int(match[1])].location}: {str(error)[match.end() :]}",)
             raise
 
 
-def _left(deadline: float | None, longest: float, what: str) -> float:
+def _next_wait(deadline: float | None, longest: float, state: str) -> float:
     if deadline is not None and time.monotonic() >= deadline:
-        raise SynthOrgError(f"stopped waiting, as --wait-timeout says; {what}")
+        raise SynthOrgError(f"stopped waiting, as --wait-timeout says; {state}")
     return longest if deadline is None else max(0.0, min(longest, deadline - time.monotonic()))
 
 
 def _follow(client: Client, task_id: str, deadline: float | None) -> Task:
-    told = None
+    last_line = None
     with _progress(BarColumn(20), TaskProgressColumn()) as progress:
         bar = progress.add_task("submitted", total=None)
         while True:
-            seconds = _left(deadline, 0.3, f"task {task_id} is {told or 'submitted'}")
+            seconds = _next_wait(deadline, 0.3, f"task {task_id} is {last_line or 'submitted'}")
             fraction = None
             try:
                 task = client.get(task_id, wait=seconds)
             except Unavailable:
-                news = "out of reach: the API does not answer"
+                status_line = "out of reach: the API does not answer"
             else:
                 if task.status in FINAL:
                     return task
-                news, fraction = _news(task), task.progress.fraction if task.progress else None
-            room = max(20, progress.console.width - _BAR_COLUMNS)
-            progress.update(bar, description=output.shorten(printable(news), room))
+                status_line, fraction = (
+                    _status_line(task),
+                    task.progress.fraction if task.progress else None,
+                )
+            width = max(20, progress.console.width - _BAR_COLUMNS)
+            progress.update(bar, description=output.shorten(printable(status_line), width))
             if fraction is not None:
                 progress.update(bar, total=1, completed=min(fraction, 0.999))
-            if progress.disable and news != told:
-                output.note(news if fraction is None else f"{news} ({fraction:.0%})")
-            told = news
+            if progress.disable and status_line != last_line:
+                output.note(status_line if fraction is None else f"{status_line} ({fraction:.0%})")
+            last_line = status_line
 
 
-def _news(task: Task) -> str:
+def _status_line(task: Task) -> str:
     attempt = f", attempt {task.attempt} of {task.max_attempts}" if task.attempt > 1 else ""
     detail = task.waiting_on or (task.progress and task.progress.message)
     return f"{task.status}{attempt}" + (f" ({detail})" if detail else "")
@@ -199,14 +202,16 @@ def _await_all(client: Client, ids: list[str], deadline: float | None, *, quiet:
     with _progress(BarColumn(20), MofNCompleteColumn()) as progress:
         bar = progress.add_task("running", total=len(ids))
         while pending:
-            seconds = _left(deadline, 0.5, f"{output.count(len(pending), 'task')} not yet final")
+            seconds = _next_wait(
+                deadline, 0.5, f"{output.count(len(pending), 'task')} not yet final"
+            )
             asked = [pending.popleft() for _ in range(min(window, len(pending)))]
             try:
                 outcomes = client._remote.outcomes(asked, seconds)
             except Unavailable:
                 outcomes = []
                 time.sleep(seconds)
-            over = {outcome.id: outcome.status for outcome in outcomes if is_over(outcome)}
+            over = {outcome.id: outcome.status for outcome in outcomes if is_finished(outcome)}
             ended.update(over[each] or "deleted" for each in asked if each in over)
             # Those that are stuck go to the back, so that the bar counts the rest.
             still_open = [each for each in asked if each not in over]

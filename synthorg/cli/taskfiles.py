@@ -28,7 +28,7 @@ _THOUSANDS_OR_FRACTION = re.compile(r"\s*-?[1-9][0-9]{0,2}\.[0-9]{3}\s*")
 class Row(NamedTuple):
     """A submission, and where in the file it is."""
 
-    place: str
+    location: str
     entry: Entry
 
 
@@ -50,18 +50,18 @@ def read_tasks(
         suffix not in (".csv", ".tsv") and text.lstrip().startswith(("{", "["))
     ):
         items = _json_items(text, source, lines=suffix in (".jsonl", ".ndjson"))
-        records = ((place, _json_fields(item, name, place)) for place, item in items)
+        records = ((location, _json_fields(item, name, location)) for location, item in items)
     else:
         records = _csv_records(text, source, name, delimiter)
 
     rows = []
     common = {**defaults, **({"name": name} if name else {})}
-    for place, fields in records:
-        with as_usage_errors(place):
+    for location, fields in records:
+        with as_usage_errors(location):
             submission = parse_one(msgspec.json.encode(common | fields)).submission
         task_id = submission.id or new_id()
         body = msgspec.json.encode(common | fields | {"id": task_id})
-        rows.append(Row(place, Entry(task_id, submission.name, body)))
+        rows.append(Row(location, Entry(task_id, submission.name, body)))
     if not rows:
         raise ConfigError(f"{source} holds no tasks")
     return rows
@@ -120,17 +120,17 @@ def _refuse_constant(word: str) -> None:
     raise ValueError(f"JSON has no {word}")
 
 
-def _json_fields(item: Raw, name: str | None, place: str) -> dict[str, Any]:
+def _json_fields(item: Raw, name: str | None, location: str) -> dict[str, Any]:
     """With a handler's name, an item may also be just the arguments."""
     opening = bytes(memoryview(item)[:1])
     if opening == b"{":
-        with as_usage_errors(place):
+        with as_usage_errors(location):
             fields = validation.decode(item, dict[str, Raw])
         is_submission = "args" in fields or "kwargs" in fields
         return fields if name is None or is_submission else {"kwargs": item}
     if name is None:
         raise ConfigError(
-            f'{place}: expected a task such as {{"name": "add", "args": [1, 2]}}; '
+            f'{location}: expected a task such as {{"name": "add", "args": [1, 2]}}; '
             "for a file of arguments, name the handler: `task submit NAME --file ...`"
         )
     return {"args": item if opening == b"[" else [item]}
@@ -145,8 +145,8 @@ def _csv_records(
     line, header = first[0], [cell.strip() for cell in first[1]]
     while not header[-1]:
         header.pop()
-    for at, column in enumerate(header):
-        if column and column in header[:at]:
+    for column_number, column in enumerate(header):
+        if column and column in header[:column_number]:
             raise ConfigError(f"{source}, line {line}: there are two columns called {column!r}")
     if name is None and "name" not in header:
         raise ConfigError(
@@ -154,21 +154,23 @@ def _csv_records(
             "`task submit NAME --file ...`"
         )
     for number, cells in rows:
-        place = f"{source}, line {number}"
+        location = f"{source}, line {number}"
         if len(cells) < len(header) or any(cell.strip() for cell in cells[len(header) :]):
             raise ConfigError(
-                f"{place}: {len(cells)} cells, but the header on line {line} has {len(header)}"
+                f"{location}: {len(cells)} cells, but the header on line {line} has {len(header)}"
                 + ("; remove any title above the header" if len(header) == 1 else "")
             )
         if [cell.strip() for cell in cells[: len(header)]] == header and len(header) > 1:
-            raise ConfigError(f"{place}: this repeats the header on line {line}; remove it")
+            raise ConfigError(f"{location}: this repeats the header on line {line}; remove it")
         kwargs = {}
-        for at, (column, cell) in enumerate(zip(header, cells, strict=False), 1):
+        for column_number, (column, cell) in enumerate(zip(header, cells, strict=False), 1):
             if column:
                 kwargs[column] = cell
             elif cell.strip():
-                raise ConfigError(f"{place}: column {at} has a value, but no name on line {line}")
-        yield place, {"name": name or kwargs.pop("name").strip(), "kwargs": kwargs}
+                raise ConfigError(
+                    f"{location}: column {column_number} has a value, but no name on line {line}"
+                )
+        yield location, {"name": name or kwargs.pop("name").strip(), "kwargs": kwargs}
 
 
 def _csv_rows(text: str, source: str, delimiter: str | None) -> Iterator[tuple[int, list[str]]]:
@@ -182,7 +184,7 @@ def _csv_rows(text: str, source: str, delimiter: str | None) -> Iterator[tuple[i
     lines = [line for line in _QUOTED.sub("x", text[:65536]).split("\n") if line.strip(" ,;\t|")]
     delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter or _delimiter(lines, source)
     # Spreadsheets write semicolons where the comma is the decimal sign, and 1.000 a thousand.
-    doubts_points = delimiter == ";" and not is_named
+    points_are_ambiguous = delimiter == ";" and not is_named
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise ConfigError(f"--delimiter: expected one character or 'tab', got {delimiter!r}")
     spaced = bool(lines) and f"{delimiter} " in lines[0]
@@ -199,7 +201,9 @@ def _csv_rows(text: str, source: str, delimiter: str | None) -> Iterator[tuple[i
         except csv.Error as error:
             problem = "a quote is never closed" if "end of data" in str(error) else error
             raise ConfigError(f"{source}, line {start}: not valid CSV: {problem}") from None
-        if doubts_points and (cell := next(filter(_THOUSANDS_OR_FRACTION.fullmatch, cells), None)):
+        if points_are_ambiguous and (
+            cell := next(filter(_THOUSANDS_OR_FRACTION.fullmatch, cells), None)
+        ):
             raise ConfigError(
                 f"{source}, line {start}: the point in {cell.strip()} may mark thousands; remove "
                 "such points, or pass --delimiter ';' if it is a decimal point"

@@ -86,7 +86,7 @@ def _progress(task: Task) -> str | None:
     return " ".join(filter(None, parts)) or None
 
 
-def _gist(task: Task | TaskSummary) -> str | None:
+def _summary(task: Task | TaskSummary) -> str | None:
     if isinstance(task, TaskSummary):
         return task.error or task.waiting_on or task.arguments
     if task.status == "completed":
@@ -141,7 +141,7 @@ def list_tasks(
                 task.name,
                 output.coloured(task.status),
                 output.ago(task.created_at),
-                _gist(task),
+                _summary(task),
             )
             for task in page.items
         ),
@@ -264,8 +264,8 @@ def update(
         The seconds that one attempt may take.
     """
     timing = {"delay": delay, "run_at": run_at, "timeout": timeout}
-    given = {"priority": priority, "max_attempts": max_attempts, **timing}
-    changes: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+    flags = {"priority": priority, "max_attempts": max_attempts, **timing}
+    changes: dict[str, Any] = {key: value for key, value in flags.items() if value is not None}
     if not changes:
         raise ConfigError("give something to change, such as --priority high or --delay 0")
     output.say(f"Changed {task_id}; it is {connect(api_url).update(task_id, **changes).status}.")
@@ -302,13 +302,13 @@ def cancel(
     search
         Those with this text in their id, name, key, arguments, metadata or error.
     """
-    given = {"status": status, "queue": queue, "name": name, "tenant": tenant, "q": search}
-    filters: Any = {key: value for key, value in given.items() if value is not None}
+    flags = {"status": status, "queue": queue, "name": name, "tenant": tenant, "q": search}
+    filters: Any = {key: value for key, value in flags.items() if value is not None}
     if bool(task_ids) == bool(all or filters):
         raise ConfigError("give either task ids, or --all or a filter such as --queue")
     client = connect(api_url)
     if task_ids:
-        return _each(task_ids, client.cancel, "Cancelled")
+        return _apply_to_each(task_ids, client.cancel, "Cancelled")
     output.confirm(f"Cancel every unfinished task{' that matches' if filters else ''}?", yes)
     output.say(f"Cancelled {output.count(client.cancel_many(filter=filters), 'task')}.")
     return 0
@@ -325,14 +325,14 @@ def delete(task_id: str, /, *more: str, api_url: ApiUrl = None) -> int:
     more
         More ids.
     """
-    return _each((task_id, *more), connect(api_url).delete, "Deleted")
+    return _apply_to_each((task_id, *more), connect(api_url).delete, "Deleted")
 
 
-def _each(ids: Iterable[str], act: Callable[[str], object], done: str) -> int:
+def _apply_to_each(ids: Iterable[str], action: Callable[[str], object], done: str) -> int:
     code = 0
     for task_id in ids:
         try:
-            act(task_id)
+            action(task_id)
         except (Conflict, NotFound) as error:
             output.note(f"error: {error}")
             code = 1

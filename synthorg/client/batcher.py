@@ -11,20 +11,20 @@ from synthorg.client.entries import batches
 from synthorg.client.target import Entry, Target
 from synthorg.errors import Conflict, InvalidRequest, RequestError, TooLarge, Unavailable
 
-#: Errors that one entry can bring on a whole batch.
-REFUSALS = (Conflict, InvalidRequest, TooLarge)
+#: Errors with which one entry can fail a whole batch.
+ENTRY_ERRORS = (Conflict, InvalidRequest, TooLarge)
 
 _Pending = tuple[Entry, "asyncio.Future[str]"]
-_PLACE = re.compile(r"tasks\[(\d+)\](?:\.|: |$)")
+_INDEX_PREFIX = re.compile(r"tasks\[(\d+)\](?:\.|: |$)")
 
 
 def split_batch_error(error: RequestError) -> tuple[int | None, RequestError]:
     """Return which entry a batch's error is about, if it says, and the error as that one's own."""
-    found = _PLACE.match(error.field or "")
-    if found is None:
+    match = _INDEX_PREFIX.match(error.field or "")
+    if match is None:
         return None, error
-    message, field = (_PLACE.sub("", text, count=1) for text in (str(error), found.string))
-    return int(found[1]), type(error)(message, code=error.code, field=field or None)
+    message, field = (_INDEX_PREFIX.sub("", text, count=1) for text in (str(error), match.string))
+    return int(match[1]), type(error)(message, code=error.code, field=field or None)
 
 
 class Batcher:
@@ -53,13 +53,13 @@ class Batcher:
             while self._waiting:
                 count = len(next(batches(entry for entry, _ in self._waiting)))
                 batch = [self._waiting.popleft() for _ in range(count)]
-                behind = len(self._waiting)
+                queued = len(self._waiting)
                 try:
                     await self._send(batch)
                 except Exception as error:
                     if isinstance(error, Unavailable):
                         # These have waited through the same outage, for as long.
-                        batch += [self._waiting.popleft() for _ in range(behind)]
+                        batch += [self._waiting.popleft() for _ in range(queued)]
                     _fail(batch, error)
         except BaseException:
             for _, future in itertools.chain(batch, self._waiting):
@@ -73,10 +73,10 @@ class Batcher:
             return
         try:
             ids = await self._target.asubmit([entry for entry, _ in batch])
-        except REFUSALS as error:
-            index, own = split_batch_error(error)
+        except ENTRY_ERRORS as error:
+            index, entry_error = split_batch_error(error)
             if index is not None or len(batch) == 1:
-                _fail([batch[index or 0]], own)
+                _fail([batch[index or 0]], entry_error)
             # Halves, so that a batch of many bad ones is not sent whole for each of them.
             await self._send(batch[: len(batch) // 2])
             await self._send(batch[len(batch) // 2 :])
@@ -89,9 +89,9 @@ class Batcher:
 def _fail(batch: list[_Pending], error: Exception) -> None:
     for _, future in batch:
         if not future.done():
-            future.set_exception(for_one_caller(error))
+            future.set_exception(copy_error(error))
 
 
-def for_one_caller(error: Exception) -> Exception:
+def copy_error(error: Exception) -> Exception:
     """Copy a request's error, whose traceback would grow with every caller that raised it."""
     return copy.copy(error) if isinstance(error, RequestError) else error

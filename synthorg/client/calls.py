@@ -55,7 +55,7 @@ class Call(Struct, Generic[T_co], frozen=True):
     root: str = "/api/v1"
 
 
-class _Problem(Struct):
+class _ErrorBody(Struct):
     code: str
     detail: str
     field: str | None = None
@@ -87,26 +87,26 @@ def parse(call: Call[T], response: "httpx.Response", origin: str) -> T:
                 f"the answer of {origin} is not that of a SynthOrg API ({error}); check api_url",
                 code="bad_answer",
             ) from None
-    raise refusal(response, origin)
+    raise response_error(response, origin)
 
 
-def refusal(response: "httpx.Response", origin: str) -> RequestError:
+def response_error(response: "httpx.Response", origin: str) -> RequestError:
     status = response.status_code
     kind = _ERRORS.get(status, RequestError)
     try:
-        problem = msgspec.json.decode(response.content, type=_Problem)
+        problem = msgspec.json.decode(response.content, type=_ErrorBody)
     except (msgspec.DecodeError, UnicodeDecodeError):
         message = f"{origin} answered {status} {response.reason_phrase}"
         if status in (408, 429, 502, 503, 504):
-            # A proxy in front of the server is speaking.
+            # The response is from a proxy in front of the server.
             return Unavailable(message, code="no_answer" if status in (502, 504) else None)
-        # Another program's 404 must not pass for news that a task does not exist.
+        # Another program's 404 must not be taken to mean that a task does not exist.
         kind = RequestError if kind is NotFound else kind
         return kind(f"{message}, which is not from SynthOrg; check api_url", code="bad_answer")
     return kind(problem.detail, code=problem.code, field=problem.field)
 
 
-def _part(text: str) -> str:
+def _path_segment(text: str) -> str:
     """Make one path segment of an id or a name, whatever it holds."""
     if not text.strip(".") or "/" in text:
         raise NotFound(f"{text!r} is not an id or a name")
@@ -114,8 +114,8 @@ def _part(text: str) -> str:
 
 
 def _query(path: str, **values: object) -> str:
-    given = {key: value for key, value in values.items() if value is not None}
-    return f"{path}?{urlencode(given, errors='replace')}" if given else path
+    params = {key: value for key, value in values.items() if value is not None}
+    return f"{path}?{urlencode(params, errors='replace')}" if params else path
 
 
 def _json(fields: Mapping[str, object]) -> bytes:
@@ -136,7 +136,7 @@ def outcomes(ids: Sequence[str], wait: float) -> Call[list[RawOutcome]]:
 
 def get(task_id: str, *, wait: float = 0) -> Call[Task]:
     """Return a task, as soon as it is final or `wait` seconds (at most 300) are over."""
-    path = _query(f"/tasks/{_part(task_id)}", wait=min(wait, MAX_WAIT) or None)
+    path = _query(f"/tasks/{_path_segment(task_id)}", wait=min(wait, MAX_WAIT) or None)
     return Call("GET", path, reader(Task), timeout=TIMEOUT + min(wait, MAX_WAIT))
 
 
@@ -170,13 +170,13 @@ class OptionChanges(TypedDict, total=False):
 
 def update(task_id: str, **changes: Unpack[OptionChanges]) -> Call[Task]:
     """Change the options of a task that is not running."""
-    path, repeatable = f"/tasks/{_part(task_id)}/options", "expected_version" not in changes
+    path, repeatable = f"/tasks/{_path_segment(task_id)}/options", "expected_version" not in changes
     return Call("PUT", path, reader(Task), _json(changes), repeatable=repeatable)
 
 
 def cancel(task_id: str) -> Call[Task]:
     """Cancel a task, and return it."""
-    return Call("POST", f"/tasks/{_part(task_id)}/cancel", reader(Task))
+    return Call("POST", f"/tasks/{_path_segment(task_id)}/cancel", reader(Task))
 
 
 class TaskQuery(TypedDict, total=False):
@@ -204,19 +204,19 @@ def cancel_many(ids: Sequence[str] | None = None, *, filter: TaskQuery | None = 
 
 def graph(task_id: str) -> Call[TaskGraph]:
     """Return a task with the nearest tasks that it depends on, and that depend on it."""
-    return Call("GET", f"/tasks/{_part(task_id)}/graph", reader(TaskGraph))
+    return Call("GET", f"/tasks/{_path_segment(task_id)}/graph", reader(TaskGraph))
 
 
 def delete(task_id: str) -> Call[None]:
     """Delete a final task, with its history."""
-    return Call("DELETE", f"/tasks/{_part(task_id)}", lambda _: None, repeatable=False)
+    return Call("DELETE", f"/tasks/{_path_segment(task_id)}", lambda _: None, repeatable=False)
 
 
 def events(
     task_id: str, *, limit: int | None = None, cursor: str | None = None
 ) -> Call[Page[views.Event]]:
     """Return a page of a task's history."""
-    path = _query(f"/tasks/{_part(task_id)}/events", limit=limit, cursor=cursor)
+    path = _query(f"/tasks/{_path_segment(task_id)}/events", limit=limit, cursor=cursor)
     return Call("GET", path, reader(Page[views.Event]))
 
 
@@ -229,7 +229,9 @@ class Step(Struct):
 
 def steps(task_id: str, *, cursor: str | None = None) -> Call[Page[Step]]:
     """Return the durable steps that a task has stored."""
-    return Call("GET", _query(f"/tasks/{_part(task_id)}/steps", cursor=cursor), reader(Page[Step]))
+    return Call(
+        "GET", _query(f"/tasks/{_path_segment(task_id)}/steps", cursor=cursor), reader(Page[Step])
+    )
 
 
 class LetterFilter(TypedDict, total=False):
@@ -258,7 +260,7 @@ def count_dead_letters(**filters: Unpack[LetterFilter]) -> Call[views.DeadLetter
 
 def dead_letter(letter_id: str) -> Call[DeadLetter]:
     """Return a dead letter, by its own id or its task's."""
-    return Call("GET", f"/dead-letters/{_part(letter_id)}", reader(DeadLetter))
+    return Call("GET", f"/dead-letters/{_path_segment(letter_id)}", reader(DeadLetter))
 
 
 def _actor(actor: str | None) -> tuple[tuple[bytes, bytes], ...]:
@@ -268,7 +270,7 @@ def _actor(actor: str | None) -> tuple[tuple[bytes, bytes], ...]:
 
 def replay(letter_id: str, *, keep_steps: bool = True, actor: str | None = None) -> Call[Task]:
     """Run a dead letter's task again, with fresh attempts. `actor` goes in the audit log."""
-    path = f"/dead-letters/{_part(letter_id)}/replay?keep_steps={str(keep_steps).lower()}"
+    path = f"/dead-letters/{_path_segment(letter_id)}/replay?keep_steps={str(keep_steps).lower()}"
     return Call("POST", path, reader(Task), repeatable=False, headers=_actor(actor))
 
 
@@ -317,12 +319,12 @@ def queues() -> Call[Page[views.Queue]]:
 
 def pause(queue: str) -> Call[views.Queue]:
     """Start no more tasks of a queue. Those that run go on."""
-    return Call("POST", f"/queues/{_part(queue)}/pause", reader(views.Queue))
+    return Call("POST", f"/queues/{_path_segment(queue)}/pause", reader(views.Queue))
 
 
 def resume(queue: str) -> Call[views.Queue]:
     """Let a paused queue's tasks start again."""
-    return Call("POST", f"/queues/{_part(queue)}/resume", reader(views.Queue))
+    return Call("POST", f"/queues/{_path_segment(queue)}/resume", reader(views.Queue))
 
 
 def tiers() -> Call[Page[views.Tier]]:
@@ -347,18 +349,18 @@ def schedules(*, limit: int | None = None, cursor: str | None = None) -> Call[Pa
 
 def schedule(name: str) -> Call[Schedule]:
     """Return one schedule."""
-    return Call("GET", f"/schedules/{_part(name)}", reader(Schedule))
+    return Call("GET", f"/schedules/{_path_segment(name)}", reader(Schedule))
 
 
 def put_schedule(name: str, spec: ScheduleSpec | Mapping[str, Any]) -> Call[Schedule]:
     """Add or replace a schedule, such as `{"task": {"name": "tidy"}, "every": 60}`."""
     body = msgspec.json.encode(spec) if isinstance(spec, ScheduleSpec) else _json(spec)
-    return Call("PUT", f"/schedules/{_part(name)}", reader(Schedule), body)
+    return Call("PUT", f"/schedules/{_path_segment(name)}", reader(Schedule), body)
 
 
 def delete_schedule(name: str) -> Call[None]:
     """Remove a schedule. Tasks that it has made stay."""
-    return Call("DELETE", f"/schedules/{_part(name)}", lambda _: None, repeatable=False)
+    return Call("DELETE", f"/schedules/{_path_segment(name)}", lambda _: None, repeatable=False)
 
 
 def agents() -> Call[Page[dict[str, Any]]]:
@@ -366,14 +368,14 @@ def agents() -> Call[Page[dict[str, Any]]]:
     return Call("GET", "/agents", reader(Page[dict[str, Any]]))
 
 
-class _Reply(Struct):
+class _AgentReply(Struct):
     reply: Any
 
 
 def ask(agent: str, payload: object = None, *, timeout: float | None = None) -> Call[Any]:
     """Send an agent a message, and return its reply."""
     body = _json({"payload": payload} | ({} if timeout is None else {"timeout": timeout}))
-    path, read = f"/agents/{_part(agent)}/ask", reader(_Reply)
+    path, read = f"/agents/{_path_segment(agent)}/ask", reader(_AgentReply)
     return Call("POST", path, lambda b: read(b).reply, body, (timeout or 60) + TIMEOUT, False)
 
 

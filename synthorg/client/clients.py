@@ -24,7 +24,7 @@ from synthorg.tasks.views import Event
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_plain = msgspec.json.decode
+_decode_json = msgspec.json.decode
 
 
 class _Omitted(enum.Enum):
@@ -56,10 +56,10 @@ class _Base:
 
     def handle(self, task_id: str) -> TaskHandle[Any]:
         """Return a handle for a task that was submitted earlier, perhaps by another process."""
-        return self._producer.find(task_id, _plain)
+        return self._producer.find(task_id, _decode_json)
 
     def _handles(self, ids: list[str]) -> list[TaskHandle[Any]]:
-        return [self._producer.handle(task_id, _plain) for task_id in ids]
+        return [self._producer.handle(task_id, _decode_json) for task_id in ids]
 
 
 def _access(url: str | None, token: str | _Omitted | None, ca_file: str | Path | None) -> ApiAccess:
@@ -71,28 +71,30 @@ def _access(url: str | None, token: str | _Omitted | None, ca_file: str | Path |
     return dataclasses.replace(access, token=token) if isinstance(token, str) else access
 
 
-def _describe_as(method: Any, build: Callable[..., object]) -> None:
+def _copy_signature(method: Any, build: Callable[..., object]) -> None:
     method.__name__ = method.__qualname__ = build.__name__
     method.__doc__ = build.__doc__
-    own = inspect.Parameter("self", inspect.Parameter.POSITIONAL_ONLY)
-    method.__signature__ = inspect.Signature([own, *inspect.signature(build).parameters.values()])
+    self_parameter = inspect.Parameter("self", inspect.Parameter.POSITIONAL_ONLY)
+    method.__signature__ = inspect.Signature(
+        [self_parameter, *inspect.signature(build).parameters.values()]
+    )
 
 
 def _blocking(build: Callable[P, Call[T]]) -> Callable[Concatenate[_Base, P], T]:
     def method(self: _Base, /, *args: P.args, **kwargs: P.kwargs) -> T:
         return self._remote.send(build(*args, **kwargs))
 
-    _describe_as(method, build)
+    _copy_signature(method, build)
     return method
 
 
-def _awaited(
+def _async(
     build: Callable[P, Call[T]],
 ) -> Callable[Concatenate[_Base, P], Coroutine[Any, Any, T]]:
     async def method(self: _Base, /, *args: P.args, **kwargs: P.kwargs) -> T:
         return await self._remote.asend(build(*args, **kwargs))
 
-    _describe_as(method, build)
+    _copy_signature(method, build)
     return method
 
 
@@ -109,7 +111,7 @@ class Client(_Base):
         """Submit a task. When this returns, it is on the server's disk."""
         with tracing.submitting(name):
             task_id = self._producer.submit(Template(name, options).entry(args, kwargs))
-        return self._producer.handle(task_id, _plain)
+        return self._producer.handle(task_id, _decode_json)
 
     def submit_many(self, tasks: Iterable[Mapping[str, Any]]) -> list[TaskHandle[Any]]:
         """Submit any number of tasks such as `{"name": "add", "args": [1, 2]}`.
@@ -208,7 +210,7 @@ class AsyncClient(_Base):
         """Submit a task. Concurrent calls share requests, and a bad one fails alone."""
         with tracing.submitting(name):
             task_id = await self._producer.asubmit(Template(name, options).entry(args, kwargs))
-        return self._producer.handle(task_id, _plain)
+        return self._producer.handle(task_id, _decode_json)
 
     async def submit_many(self, tasks: Iterable[Mapping[str, Any]]) -> list[TaskHandle[Any]]:
         """Like `Client.submit_many`."""
@@ -241,34 +243,34 @@ class AsyncClient(_Base):
     async def __aexit__(self, *_: object) -> None:
         await self.aclose()
 
-    get = _awaited(calls.get)
-    tasks = _awaited(calls.tasks)
-    update = _awaited(calls.update)
-    cancel = _awaited(calls.cancel)
-    cancel_many = _awaited(calls.cancel_many)
-    search = _awaited(calls.search)
-    graph = _awaited(calls.graph)
-    delete = _awaited(calls.delete)
-    events = _awaited(calls.events)
-    steps = _awaited(calls.steps)
-    dead_letters = _awaited(calls.dead_letters)
-    count_dead_letters = _awaited(calls.count_dead_letters)
-    dead_letter = _awaited(calls.dead_letter)
-    replay = _awaited(calls.replay)
-    replay_many = _awaited(calls.replay_many)
-    purge = _awaited(calls.purge)
-    replays = _awaited(calls.replays)
-    stats = _awaited(calls.stats)
-    queues = _awaited(calls.queues)
-    pause = _awaited(calls.pause)
-    resume = _awaited(calls.resume)
-    tiers = _awaited(calls.tiers)
-    workers = _awaited(calls.workers)
-    handlers = _awaited(calls.handlers)
-    schedules = _awaited(calls.schedules)
-    schedule = _awaited(calls.schedule)
-    put_schedule = _awaited(calls.put_schedule)
-    delete_schedule = _awaited(calls.delete_schedule)
-    agents = _awaited(calls.agents)
-    ask = _awaited(calls.ask)
-    connection = _awaited(calls.connection)
+    get = _async(calls.get)
+    tasks = _async(calls.tasks)
+    update = _async(calls.update)
+    cancel = _async(calls.cancel)
+    cancel_many = _async(calls.cancel_many)
+    search = _async(calls.search)
+    graph = _async(calls.graph)
+    delete = _async(calls.delete)
+    events = _async(calls.events)
+    steps = _async(calls.steps)
+    dead_letters = _async(calls.dead_letters)
+    count_dead_letters = _async(calls.count_dead_letters)
+    dead_letter = _async(calls.dead_letter)
+    replay = _async(calls.replay)
+    replay_many = _async(calls.replay_many)
+    purge = _async(calls.purge)
+    replays = _async(calls.replays)
+    stats = _async(calls.stats)
+    queues = _async(calls.queues)
+    pause = _async(calls.pause)
+    resume = _async(calls.resume)
+    tiers = _async(calls.tiers)
+    workers = _async(calls.workers)
+    handlers = _async(calls.handlers)
+    schedules = _async(calls.schedules)
+    schedule = _async(calls.schedule)
+    put_schedule = _async(calls.put_schedule)
+    delete_schedule = _async(calls.delete_schedule)
+    agents = _async(calls.agents)
+    ask = _async(calls.ask)
+    connection = _async(calls.connection)

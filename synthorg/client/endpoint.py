@@ -18,11 +18,11 @@ from synthorg.client.transport import LightTransport
 from synthorg.errors import ConfigError, Unavailable
 
 _CONNECT_SECONDS = 4.0
-_ONE_USE = httpx.Limits(max_connections=None, max_keepalive_connections=0)
+_NO_KEEP_ALIVE = httpx.Limits(max_connections=None, max_keepalive_connections=0)
 
 
 class Endpoint:
-    """Sends a call once, and raises `Unavailable` for any trouble on the way."""
+    """Sends a call once, and raises `Unavailable` for any network error."""
 
     def __init__(self, url: str, token: str | None, ca_file: str | Path | None) -> None:
         parsed = _parse(url)
@@ -43,8 +43,8 @@ class Endpoint:
         if self._proxy is None and hasattr(select, "poll"):
             port = parsed.port or (443 if self._tls else 80)
             self._light = LightTransport(parsed.raw_host.decode(), port, self._tls)
-        self._blocking = self._light or self._own_transport()
-        self._awaited = PerLoop(self._async_transport)
+        self._blocking = self._light or self._httpx_transport()
+        self._async = PerLoop(self._async_transport)
 
     # These go straight to the transport: the API has no cookies, redirects or challenges, and
     # `httpx.Client.send` spends a third of a request's time in looking for them.
@@ -54,36 +54,38 @@ class Endpoint:
             response.read()
             return response
         except httpx.RequestError as error:
-            raise self._trouble(error) from None
+            raise self._unavailable(error) from None
 
     async def asend(self, call: Call[object]) -> httpx.Response:
         try:
-            response = await self._awaited.get().handle_async_request(self._request(call))
+            response = await self._async.get().handle_async_request(self._request(call))
             await response.aread()
             return response
         except httpx.RequestError as error:
-            raise self._trouble(error) from None
+            raise self._unavailable(error) from None
 
     @contextmanager
     def stream(self, call: Call[object]) -> Iterator[httpx.Response]:
         """Open a response that is read as it arrives."""
         try:
-            with httpx.Client(transport=self._own_transport()) as client:
+            with httpx.Client(transport=self._httpx_transport()) as client:
                 yield client.send(self._request(call), stream=True)
         except httpx.RequestError as error:
-            raise self._trouble(error) from None
+            raise self._unavailable(error) from None
 
     def close(self) -> None:
         if self._light is not None:
             self._light.close()
 
     # httpx's own pool is not safe across forks or event loops, so it keeps no connections.
-    def _own_transport(self) -> httpx.HTTPTransport:
-        return httpx.HTTPTransport(verify=self._tls or True, proxy=self._proxy, limits=_ONE_USE)
+    def _httpx_transport(self) -> httpx.HTTPTransport:
+        return httpx.HTTPTransport(
+            verify=self._tls or True, proxy=self._proxy, limits=_NO_KEEP_ALIVE
+        )
 
     def _async_transport(self) -> httpx.AsyncBaseTransport:
         return self._light or httpx.AsyncHTTPTransport(
-            verify=self._tls or True, proxy=self._proxy, limits=_ONE_USE
+            verify=self._tls or True, proxy=self._proxy, limits=_NO_KEEP_ALIVE
         )
 
     def _request(self, call: Call[object]) -> httpx.Request:
@@ -99,7 +101,7 @@ class Endpoint:
         request.read()
         return request
 
-    def _trouble(self, error: httpx.RequestError) -> Unavailable:
+    def _unavailable(self, error: httpx.RequestError) -> Unavailable:
         cause = str(error) or type(error).__name__
         if "CERTIFICATE_VERIFY_FAILED" in cause:
             return Unavailable(

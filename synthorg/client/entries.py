@@ -24,7 +24,7 @@ class HasId(Protocol):
     def id(self) -> str: ...
 
 
-class Parent(HasId, Protocol):
+class ParentTask(HasId, Protocol):
     """The running task that a submission is a child of."""
 
     def child_id(self, content: bytes) -> str: ...
@@ -61,8 +61,8 @@ class Template:
         self.options = {key: value for key, value in options.items() if value is not None}
         fields = {"name": name} | self.options
         for key in ("delay", "timeout", "backoff"):
-            if isinstance(span := fields.get(key), timedelta):
-                fields[key] = span.total_seconds()
+            if isinstance(duration := fields.get(key), timedelta):
+                fields[key] = duration.total_seconds()
         if "depends_on" in fields:
             fields["depends_on"] = self.options["depends_on"] = _ids(fields["depends_on"])
         encoded = encode_value(fields, "", limit=_BATCH_BYTES)
@@ -78,7 +78,7 @@ class Template:
     def fill(
         self,
         arguments: tuple[bytes, bytes],
-        parent: Parent | None = None,
+        parent: ParentTask | None = None,
         *,
         id_from_key: bool = False,
     ) -> Entry:
@@ -132,12 +132,15 @@ def follow_aliases(entry: Entry, aliases: Mapping[str, str]) -> Entry:
     if not aliases or b'"depends_on"' not in entry.body:
         return entry
     fields = msgspec.json.decode(entry.body, type=dict[str, Raw])
-    needs = msgspec.json.decode(fields.get("depends_on", b"null")) or []
-    body = {**fields, "depends_on": [aliases.get(needed, needed) for needed in needs] or None}
+    dependencies = msgspec.json.decode(fields.get("depends_on", b"null")) or []
+    body = {
+        **fields,
+        "depends_on": [aliases.get(dependency, dependency) for dependency in dependencies] or None,
+    }
     return Entry(entry.id, entry.name, msgspec.json.encode(body))
 
 
-def _ids(needs: object) -> list[object]:
-    if isinstance(needs, str) or not isinstance(needs, Iterable):
+def _ids(dependencies: object) -> list[object]:
+    if isinstance(dependencies, str) or not isinstance(dependencies, Iterable):
         raise validation.invalid("depends_on", "expected a list of handles or ids")
-    return [getattr(needed, "id", needed) for needed in needs]
+    return [getattr(dependency, "id", dependency) for dependency in dependencies]

@@ -7,8 +7,8 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Generic, TypeVar
 
-from synthorg.client.target import LEEWAY, RawOutcome
-from synthorg.client.watcher import LONGEST_WAIT, OUTAGE_PAUSE, is_over
+from synthorg.client.target import DEADLINE_GRACE, RawOutcome
+from synthorg.client.watcher import LONGEST_WAIT, OUTAGE_PAUSE, is_finished
 from synthorg.errors import Unavailable
 from synthorg.tasks.errors import TaskCancelled, TaskFailed
 from synthorg.tasks.views import Task
@@ -109,7 +109,7 @@ class TaskHandle(Generic[T_co]):
         outcomes = self._producer.target.outcomes(ids, wait, deadline)
         found = 0
         for handle, outcome in zip(handles, outcomes, strict=False):
-            if is_over(outcome):
+            if is_finished(outcome):
                 handle._note(outcome)
                 found += 1
         self._producer.record_answer(len(outcomes), found)
@@ -118,9 +118,9 @@ class TaskHandle(Generic[T_co]):
         if left >= _SHORT_WAIT:
             watcher = self._producer.watchers.get()
             return await watcher.wait(self.id, None if left == math.inf else left)
-        async with asyncio.timeout(left + LEEWAY):
+        async with asyncio.timeout(left + DEADLINE_GRACE):
             [outcome] = await self._producer.target.aoutcomes([self.id], left)
-        if not is_over(outcome):
+        if not is_finished(outcome):
             raise TimeoutError
         return outcome
 

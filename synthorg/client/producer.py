@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
-from synthorg.client.batcher import REFUSALS, Batcher, split_batch_error
+from synthorg.client.batcher import ENTRY_ERRORS, Batcher, split_batch_error
 from synthorg.client.entries import batches, follow_aliases
 from synthorg.client.handle import TaskHandle
 from synthorg.client.per_loop import PerLoop
@@ -40,7 +40,7 @@ class Producer:
     def submit(self, entry: Entry) -> str:
         try:
             return self.target.submit([entry])[0]
-        except REFUSALS as error:
+        except ENTRY_ERRORS as error:
             raise split_batch_error(error)[1] from None
 
     async def asubmit(self, entry: Entry) -> str:
@@ -49,19 +49,19 @@ class Producer:
     def submit_many(
         self, entries: Sequence[Entry], report: Callable[[int], None] = lambda _accepted: None
     ) -> list[str]:
-        run = _BulkSubmission()
+        bulk = _BulkSubmission()
         for batch in batches(entries):
-            with run.locating_errors():
-                run.record(batch, self.target.submit(run.prepare(batch)))
-            report(len(run.ids))
-        return run.ids
+            with bulk.locating_errors():
+                bulk.record(batch, self.target.submit(bulk.prepare(batch)))
+            report(len(bulk.ids))
+        return bulk.ids
 
     async def asubmit_many(self, entries: Sequence[Entry]) -> list[str]:
-        run = _BulkSubmission()
+        bulk = _BulkSubmission()
         for batch in batches(entries):
-            with run.locating_errors():
-                run.record(batch, await self.target.asubmit(run.prepare(batch)))
-        return run.ids
+            with bulk.locating_errors():
+                bulk.record(batch, await self.target.asubmit(bulk.prepare(batch)))
+        return bulk.ids
 
     def handle(self, task_id: str, decode: Callable[[bytes], T]) -> TaskHandle[T]:
         place = next(self._places)
@@ -114,8 +114,10 @@ class _BulkSubmission:
         try:
             yield
         except RequestError as error:
-            index, own = split_batch_error(error)
-            located = error if index is None else within(f"tasks[{len(self.ids) + index}]", own)
+            index, entry_error = split_batch_error(error)
+            located = (
+                error if index is None else within(f"tasks[{len(self.ids) + index}]", entry_error)
+            )
             if self.ids:
                 located.add_note(f"the first {len(self.ids):,} tasks were accepted")
             raise located from None

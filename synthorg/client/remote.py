@@ -15,7 +15,7 @@ from msgspec.structs import replace
 from synthorg.client import calls
 from synthorg.client.calls import Call
 from synthorg.client.per_loop import PerLoop
-from synthorg.client.target import LEEWAY, Entry, RawOutcome, Target
+from synthorg.client.target import DEADLINE_GRACE, Entry, RawOutcome, Target
 from synthorg.errors import ConfigError, NotFound, RequestError, Unavailable
 from synthorg.tasks.validation import MIB
 from synthorg.tasks.views import Task
@@ -37,7 +37,7 @@ _SILENT_SECONDS = 30.0
 #: Requests beyond these wait their turn, so that a large `gather` cannot use up descriptors.
 _MAX_IN_FLIGHT = 100
 #: Codes of `Unavailable` that the caller should hear of at once.
-_LASTING = ("untrusted_certificate", "agent_busy")
+_PERMANENT_CODES = ("untrusted_certificate", "agent_busy")
 
 
 @dataclass(frozen=True)
@@ -68,21 +68,21 @@ class Remote(Target):
         self._current = 0
         self._retry_after = 0.0
         self._silent_until: dict[str, float] = {}
-        self._turns = PerLoop(lambda: asyncio.Semaphore(_MAX_IN_FLIGHT))
-        self._servers: list[Endpoint] = []
+        self._in_flight = PerLoop(lambda: asyncio.Semaphore(_MAX_IN_FLIGHT))
+        self._endpoints: list[Endpoint] = []
 
     @property
-    def servers(self) -> "list[Endpoint]":
-        if self._servers:
-            return self._servers
+    def endpoints(self) -> "list[Endpoint]":
+        if self._endpoints:
+            return self._endpoints
         from synthorg.client.endpoint import Endpoint
 
         access = self._access()
         urls = dict.fromkeys(url.strip() for url in access.api_url.split(",") if url.strip())
         if not urls:
             raise ConfigError("api_url: it is empty")
-        self._servers = [Endpoint(url, access.token, access.ca_file) for url in urls]
-        return self._servers
+        self._endpoints = [Endpoint(url, access.token, access.ca_file) for url in urls]
+        return self._endpoints
 
     def send(self, call: Call[T], *, retry: bool = True) -> T:
         # Setting tenacity up costs a tenth of a request, so the first try goes without.
@@ -93,7 +93,7 @@ class Remote(Target):
                 raise
         from tenacity import Retrying
 
-        answer: T = Retrying(**self._policy(call))(self._try, call)
+        answer: T = Retrying(**self._retry_policy(call))(self._try, call)
         return answer
 
     async def asend(self, call: Call[T], *, retry: bool = True) -> T:
@@ -104,91 +104,91 @@ class Remote(Target):
                 raise
         from tenacity import AsyncRetrying
 
-        return await AsyncRetrying(**self._policy(call))(self._atry, call)
+        return await AsyncRetrying(**self._retry_policy(call))(self._atry, call)
 
     def send_to_any(self, call: Call[T]) -> T:
         """Try each server once, without a pause."""
-        for _ in self.servers[1:]:
+        for _ in self.endpoints[1:]:
             with contextlib.suppress(Unavailable):
                 return self._try(call)
         return self._try(call)
 
     def lines(self, call: Call[None]) -> Iterator[bytes]:
         """Yield the lines of an answer that has no end."""
-        server = self.servers[self._current]
+        endpoint = self.endpoints[self._current]
         try:
-            with server.stream(call) as response:
+            with endpoint.stream(call) as response:
                 if not response.is_success:
                     response.read()
-                    raise calls.refusal(response, server.url)
+                    raise calls.response_error(response, endpoint.url)
                 # httpx's `iter_lines` also splits at Unicode line ends, which JSON may hold.
-                rest = b""
+                partial = b""
                 for chunk in response.iter_bytes():
-                    *whole, rest = (rest + chunk).split(b"\n")
-                    yield from whole
+                    *complete, partial = (partial + chunk).split(b"\n")
+                    yield from complete
         except Unavailable:
-            self._leave(server)
+            self._leave(endpoint)
             raise
 
     def close(self) -> None:
-        for server in self._servers:
-            server.close()
+        for endpoint in self._endpoints:
+            endpoint.close()
 
     def _try(self, call: Call[T]) -> T:
-        server, response = self.servers[self._current], None
+        endpoint, response = self.endpoints[self._current], None
         try:
-            response = server.send(self._hurried(call, server))
-            return calls.parse(call, response, server.url)
+            response = endpoint.send(self._hurried(call, endpoint))
+            return calls.parse(call, response, endpoint.url)
         except Unavailable as error:
-            raise self._failed(server, error, response) from None
+            raise self._failed(endpoint, error, response) from None
 
-    async def _atry(self, call: Call[T], *, in_turn: bool = True) -> T:
-        in_turn = in_turn and "wait=" not in call.path
-        async with self._turns.get() if in_turn else contextlib.nullcontext():
-            server, response = self.servers[self._current], None
+    async def _atry(self, call: Call[T], *, limited: bool = True) -> T:
+        limited = limited and "wait=" not in call.path
+        async with self._in_flight.get() if limited else contextlib.nullcontext():
+            endpoint, response = self.endpoints[self._current], None
             try:
-                response = await server.asend(self._hurried(call, server))
-                return calls.parse(call, response, server.url)
+                response = await endpoint.asend(self._hurried(call, endpoint))
+                return calls.parse(call, response, endpoint.url)
             except Unavailable as error:
-                raise self._failed(server, error, response) from None
+                raise self._failed(endpoint, error, response) from None
 
-    def _hurried(self, call: Call[T], server: "Endpoint") -> Call[T]:
+    def _hurried(self, call: Call[T], endpoint: "Endpoint") -> Call[T]:
         """A frozen server must not hold a request that another could answer."""
-        if len(self._servers) == 1 or not call.repeatable or call.timeout != calls.TIMEOUT:
+        if len(self._endpoints) == 1 or not call.repeatable or call.timeout != calls.TIMEOUT:
             return call
-        if self._is_silent(server) or not self._has_other_than(server):
+        if self._is_silent(endpoint) or not self._has_other_than(endpoint):
             return call
         return replace(call, timeout=min(call.timeout, _PATIENCE + len(call.body or b"") / MIB))
 
-    def _is_silent(self, server: "Endpoint") -> bool:
-        return time.monotonic() < self._silent_until.get(server.url, 0.0)
+    def _is_silent(self, endpoint: "Endpoint") -> bool:
+        return time.monotonic() < self._silent_until.get(endpoint.url, 0.0)
 
-    def _has_other_than(self, server: "Endpoint") -> bool:
-        return any(each is not server and not self._is_silent(each) for each in self._servers)
+    def _has_other_than(self, endpoint: "Endpoint") -> bool:
+        return any(each is not endpoint and not self._is_silent(each) for each in self._endpoints)
 
     def _failed(
-        self, server: "Endpoint", error: Unavailable, response: "httpx.Response | None"
+        self, endpoint: "Endpoint", error: Unavailable, response: "httpx.Response | None"
     ) -> Unavailable:
         if response is not None:
-            self._silent_until.pop(server.url, None)
+            self._silent_until.pop(endpoint.url, None)
         elif error.code == "no_answer":
-            self._silent_until[server.url] = time.monotonic() + _SILENT_SECONDS
+            self._silent_until[endpoint.url] = time.monotonic() + _SILENT_SECONDS
         # One that answers at all, as during a takeover, is a better bet than one that is frozen.
-        if response is None or self._has_other_than(server):
-            self._leave(server)
-        asked = response.headers.get("retry-after", "") if response is not None else ""
-        self._retry_after = float(asked) if asked.isdecimal() else 0.0
+        if response is None or self._has_other_than(endpoint):
+            self._leave(endpoint)
+        retry_after = response.headers.get("retry-after", "") if response is not None else ""
+        self._retry_after = float(retry_after) if retry_after.isdecimal() else 0.0
         return error
 
-    def _leave(self, server: "Endpoint") -> None:
+    def _leave(self, endpoint: "Endpoint") -> None:
         # From the one that failed, so that many failures at once move on by one server only.
-        urls = [each.url for each in self.servers]
-        self._current = (urls.index(server.url) + 1) % len(urls)
+        urls = [each.url for each in self.endpoints]
+        self._current = (urls.index(endpoint.url) + 1) % len(urls)
 
-    def _policy(self, call: Call[object]) -> dict[str, Any]:
+    def _retry_policy(self, call: Call[object]) -> dict[str, Any]:
         from tenacity import retry_if_exception
 
-        count, seconds = len(self.servers), self._retry_seconds
+        count, seconds = len(self.endpoints), self._retry_seconds
 
         def failure(state: "RetryCallState") -> RequestError:
             error = state.outcome.exception() if state.outcome else None
@@ -200,12 +200,12 @@ class Remote(Target):
             if untried and not rounds:
                 return 0.0
             backoff = min(0.025 * 2 ** min(rounds, 10), 1.0) * random.uniform(0.5, 1)
-            wanted: float = max(backoff, self._retry_after / count)
-            return max(0.0, min(wanted, seconds - (state.seconds_since_start or 0)))
+            delay: float = max(backoff, self._retry_after / count)
+            return max(0.0, min(delay, seconds - (state.seconds_since_start or 0)))
 
         def stop(state: "RetryCallState") -> bool:
-            late = (state.seconds_since_start or 0) >= seconds
-            return late and state.attempt_number + 1 >= count
+            expired = (state.seconds_since_start or 0) >= seconds
+            return expired and state.attempt_number + 1 >= count
 
         def give_up(state: "RetryCallState") -> None:
             error = failure(state)
@@ -235,9 +235,9 @@ class Remote(Target):
         def ask() -> list[RawOutcome]:
             left = max(0.0, deadline - time.monotonic())
             call = calls.outcomes(ids, min(wait, left))
-            return self._try(replace(call, timeout=min(call.timeout, left + LEEWAY)))
+            return self._try(replace(call, timeout=min(call.timeout, left + DEADLINE_GRACE)))
 
-        for _ in self.servers[1:]:
+        for _ in self.endpoints[1:]:
             with contextlib.suppress(Unavailable):
                 return ask()
         return ask()
@@ -250,10 +250,10 @@ class Remote(Target):
 
     async def _aoutcomes(self, ids: Sequence[str], wait: float) -> list[RawOutcome]:
         call = calls.outcomes(ids, wait)
-        for _ in self.servers[1:]:
+        for _ in self.endpoints[1:]:
             with contextlib.suppress(Unavailable):
-                return await self._atry(call, in_turn=not wait)
-        return await self._atry(call, in_turn=not wait)
+                return await self._atry(call, limited=not wait)
+        return await self._atry(call, limited=not wait)
 
     def get(self, task_id: str) -> Task:
         return self.send(calls.get(task_id))
@@ -269,6 +269,6 @@ class Remote(Target):
 
 
 def _may_repeat(call: Call[object], error: BaseException) -> bool:
-    if not isinstance(error, Unavailable) or error.code in _LASTING:
+    if not isinstance(error, Unavailable) or error.code in _PERMANENT_CODES:
         return False
     return call.repeatable or error.code != "no_answer"

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import msgspec
 
 from synthorg.client import calls
-from synthorg.client.batcher import REFUSALS, split_batch_error
+from synthorg.client.batcher import ENTRY_ERRORS, split_batch_error
 from synthorg.client.entries import follow_aliases
 from synthorg.client.remote import Remote
 from synthorg.client.target import Entry, RawOutcome, Target
@@ -29,8 +29,8 @@ log = get_logger(__name__)
 
 DESTINATION = "tasks"
 _SUBMIT_SECONDS = 5.0
-_GLANCE_SECONDS = 0.1
-_LONGEST_PAUSE = 2.0
+_POLL_SECONDS = 0.1
+_MAX_PAUSE = 2.0
 
 
 class Spooled(Target):
@@ -54,7 +54,7 @@ class Spooled(Target):
                 log.warning("submissions now go to the spool", cause=str(outage))
         events = [SpoolEvent(entry.id, entry.name, entry.body) for entry in entries]
         pause = self._spool.append(DESTINATION, events)
-        self._keep_draining()
+        self._start_drainer()
         time.sleep(pause)
         return [entry.id for entry in entries]
 
@@ -62,43 +62,45 @@ class Spooled(Target):
         self, ids: Sequence[str], wait: float, deadline: float = math.inf
     ) -> list[RawOutcome]:
         backlog = self._has_backlog()
-        outcomes = self._remote.outcomes(self._real(ids), 0 if backlog else wait, deadline)
+        outcomes = self._remote.outcomes(
+            self._resolve_aliases(ids), 0 if backlog else wait, deadline
+        )
         if backlog and _mark_spooled(outcomes):
-            time.sleep(min(wait, _GLANCE_SECONDS))
+            time.sleep(min(wait, _POLL_SECONDS))
         return outcomes
 
     async def aoutcomes(self, ids: Sequence[str], wait: float) -> list[RawOutcome]:
         backlog = await asyncio.to_thread(self._has_backlog)
-        outcomes = await self._remote.aoutcomes(self._real(ids), 0 if backlog else wait)
+        outcomes = await self._remote.aoutcomes(self._resolve_aliases(ids), 0 if backlog else wait)
         if backlog and _mark_spooled(outcomes):
-            await asyncio.sleep(min(wait, _GLANCE_SECONDS))
+            await asyncio.sleep(min(wait, _POLL_SECONDS))
         return outcomes
 
     def get(self, task_id: str) -> Task:
-        return self._remote.get(self._delivered(task_id))
+        return self._remote.get(self._delivered_id(task_id))
 
     def cancel(self, task_id: str) -> Task:
-        return self._remote.cancel(self._delivered(task_id))
+        return self._remote.cancel(self._delivered_id(task_id))
 
     def flush(self, timeout: float | None) -> bool:
         deadline = math.inf if timeout is None else time.monotonic() + timeout
         while self._has_backlog():
             if time.monotonic() >= deadline:
                 return False
-            time.sleep(_GLANCE_SECONDS / 2)
+            time.sleep(_POLL_SECONDS / 2)
         return True
 
     def stop(self) -> None:
         """Leave the backlog to another drainer."""
         self._stopped = True
 
-    def _real(self, ids: Sequence[str]) -> list[str]:
+    def _resolve_aliases(self, ids: Sequence[str]) -> list[str]:
         return [self._aliases.get(task_id, task_id) for task_id in ids]
 
     def _batch(self, entries: Sequence[Entry]) -> calls.Call[list[str]]:
         return calls.submit_batch([follow_aliases(entry, self._aliases) for entry in entries])
 
-    def _delivered(self, task_id: str) -> str:
+    def _delivered_id(self, task_id: str) -> str:
         """Return the task's id on the server, or raise why it is not there."""
         while found := self._spool.find(DESTINATION, task_id):
             event, dead = found
@@ -110,7 +112,7 @@ class Spooled(Target):
                 )
             try:
                 if drain(self._spool, DESTINATION, self._send) is not Drained.EMPTY:
-                    time.sleep(_GLANCE_SECONDS)
+                    time.sleep(_POLL_SECONDS)
                     self._remote.send_to_any(calls.outcomes([task_id], 0))
             except Unavailable as outage:
                 message = f"task {task_id} is still in the spool: {outage}"
@@ -120,10 +122,10 @@ class Spooled(Target):
     def _has_backlog(self) -> bool:
         backlog = self._spool.waiting(DESTINATION) > 0
         if backlog:
-            self._keep_draining()
+            self._start_drainer()
         return backlog
 
-    def _keep_draining(self) -> None:
+    def _start_drainer(self) -> None:
         # A race here starts a second thread, which is harmless: the spool admits one drainer.
         # In a forked child, the parent's thread is not alive.
         if self._drainer is None or not self._drainer.is_alive():
@@ -132,35 +134,35 @@ class Spooled(Target):
             self._drainer = thread
 
     def _drain_all(self) -> None:
-        pause, cause = _GLANCE_SECONDS, ""
+        pause, cause = _POLL_SECONDS, ""
         while not self._stopped:
             try:
                 if drain(self._spool, DESTINATION, self._send) is Drained.EMPTY:
                     # Whoever appends after this line starts a new thread; one who did so just
-                    # before it is seen by the second look.
+                    # before it is seen by the second check.
                     self._drainer = None
                     if not self._spool.waiting(DESTINATION):
                         return
                     self._drainer = threading.current_thread()
-                pause = _GLANCE_SECONDS
+                pause = _POLL_SECONDS
             except SynthOrgError as error:
                 if str(error) != cause and not isinstance(error, Unavailable):
                     log.error("the spool cannot be drained", cause=str(error))
-                pause, cause = min(2 * pause, _LONGEST_PAUSE), str(error)
+                pause, cause = min(2 * pause, _MAX_PAUSE), str(error)
             time.sleep(pause)
 
     def _send(self, events: Sequence[StoredEvent]) -> list[Verdict]:
         entries = [Entry(event.id, event.label, event.body) for event in events]
         try:
             ids = self._remote.send_to_any(self._batch(entries))
-        except REFUSALS as error:
-            index, own = split_batch_error(error)
+        except ENTRY_ERRORS as error:
+            index, entry_error = split_batch_error(error)
             if index == 0 or len(events) == 1:
-                return [Rejection(str(own))]
-            # Those before the culprit go first, so that nothing is overtaken.
+                return [Rejection(str(entry_error))]
+            # Those before the rejected entry go first, so that nothing is overtaken.
             return self._send(events[: index or len(events) // 2])
         pairs = zip(entries, ids, strict=True)
-        self._aliases.update({entry.id: real for entry, real in pairs if entry.id != real})
+        self._aliases.update({entry.id: task_id for entry, task_id in pairs if entry.id != task_id})
         return [None] * len(events)
 
 

@@ -11,7 +11,7 @@ from synthorg.tasks.record import Status
 from synthorg.tasks.views import Task
 
 #: How long past its caller's deadline an answer is waited for.
-LEEWAY = 1.0
+DEADLINE_GRACE = 1.0
 
 
 class Entry(Struct, frozen=True, gc=False):

@@ -25,7 +25,7 @@ _Steps = Generator[tuple[socket.socket, bool], None, T]
 _Address = tuple[int, int, int, str, Any]
 
 _MAX_IDLE = 32
-# Routers forget quiet connections without a word, and a request on one would only time out.
+# Routers drop idle connections silently, and a request on one would only time out.
 _IDLE_SECONDS = 50.0
 _CHUNK = 128 * 1024
 _BLOCKED = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
@@ -42,12 +42,12 @@ class LightTransport(httpx.BaseTransport, httpx.AsyncBaseTransport):
         timeouts = request.extensions["timeout"]
         if (connection := self._reuse()) is None:
             try:
-                found = socket.getaddrinfo(self._host, self._port, type=socket.SOCK_STREAM)
-                connection = _block(self._connect(found), timeouts["connect"])
+                addresses = socket.getaddrinfo(self._host, self._port, type=socket.SOCK_STREAM)
+                connection = _run_blocking(self._connect(addresses), timeouts["connect"])
             except OSError as error:
                 raise httpx.ConnectError(_describe(error)) from error
         try:
-            return _block(self._exchange(connection, request), timeouts["read"])
+            return _run_blocking(self._exchange(connection, request), timeouts["read"])
         except OSError as error:
             raise httpx.ReadError(_describe(error)) from error
 
@@ -55,11 +55,13 @@ class LightTransport(httpx.BaseTransport, httpx.AsyncBaseTransport):
         timeouts = request.extensions["timeout"]
         if (connection := self._reuse()) is None:
             try:
-                connection = await _wait(self._connect(await self._resolve()), timeouts["connect"])
+                connection = await _run_async(
+                    self._connect(await self._resolve()), timeouts["connect"]
+                )
             except OSError as error:
                 raise httpx.ConnectError(_describe(error)) from error
         try:
-            return await _wait(self._exchange(connection, request), timeouts["read"])
+            return await _run_async(self._exchange(connection, request), timeouts["read"])
         except OSError as error:
             raise httpx.ReadError(_describe(error)) from error
 
@@ -83,12 +85,12 @@ class LightTransport(httpx.BaseTransport, httpx.AsyncBaseTransport):
     def _reuse(self) -> socket.socket | None:
         while True:
             try:
-                connection, owner, since = self._idle.pop()
+                connection, pid, since = self._idle.pop()
             except IndexError:
                 return None
             # A forked child leaves its parent's connections alone, and one that is readable
             # while idle has been closed by the server.
-            fresh = owner == os.getpid() and time.monotonic() - since < _IDLE_SECONDS
+            fresh = pid == os.getpid() and time.monotonic() - since < _IDLE_SECONDS
             if fresh and not _ready(connection, False, 0):
                 return connection
             connection.close()
@@ -130,18 +132,18 @@ class LightTransport(httpx.BaseTransport, httpx.AsyncBaseTransport):
         reusable = False
         try:
             sent = yield from _write(connection, _serialise(request))
-            reply = yield from _read(connection)
-            reusable = sent and reply.keep_alive and len(self._idle) < _MAX_IDLE
+            response = yield from _read(connection)
+            reusable = sent and response.keep_alive and len(self._idle) < _MAX_IDLE
         finally:
             if reusable:
                 self._idle.append((connection, os.getpid(), time.monotonic()))
             else:
                 connection.close()
-        body = httpx.ByteStream(b"".join(reply.body))
-        return httpx.Response(reply.status, headers=reply.headers, stream=body)
+        body = httpx.ByteStream(b"".join(response.body))
+        return httpx.Response(response.status, headers=response.headers, stream=body)
 
 
-class _Reply:
+class _ResponseParser:
     """What httptools finds in a response."""
 
     def __init__(self) -> None:
@@ -177,10 +179,10 @@ def _serialise(request: httpx.Request) -> bytes:
 
 
 def _write(connection: socket.socket, data: bytes) -> _Steps[bool]:
-    rest = memoryview(data)
-    while rest:
+    unsent = memoryview(data)
+    while unsent:
         try:
-            rest = rest[connection.send(rest[:_CHUNK]) :]
+            unsent = unsent[connection.send(unsent[:_CHUNK]) :]
         except _BLOCKED as blocked:
             yield connection, not isinstance(blocked, ssl.SSLWantReadError)
         except (ConnectionError, ssl.SSLEOFError):
@@ -189,19 +191,19 @@ def _write(connection: socket.socket, data: bytes) -> _Steps[bool]:
     return True
 
 
-def _read(connection: socket.socket) -> _Steps[_Reply]:
-    reply = _Reply()
+def _read(connection: socket.socket) -> _Steps[_ResponseParser]:
+    response = _ResponseParser()
     try:
         yield connection, False
-        while not reply.complete:
+        while not response.complete:
             try:
                 data = connection.recv(_CHUNK)
             except _BLOCKED as blocked:
                 yield connection, isinstance(blocked, ssl.SSLWantWriteError)
                 continue
             if data:
-                reply.parser.feed_data(data)
-            elif reply.ends_at_close:
+                response.parser.feed_data(data)
+            elif response.ends_at_close:
                 break
             else:
                 raise ConnectionError("the connection was closed before the answer was complete")
@@ -209,8 +211,8 @@ def _read(connection: socket.socket) -> _Steps[_Reply]:
         raise ConnectionError("the answer is not HTTP") from None
     finally:
         # The two refer to each other, which would keep the body until the next collection.
-        del reply.parser
-    return reply
+        del response.parser
+    return response
 
 
 def _ready(connection: socket.socket, writable: bool, timeout: float) -> bool:
@@ -219,24 +221,26 @@ def _ready(connection: socket.socket, writable: bool, timeout: float) -> bool:
     return bool(poll.poll(timeout * 1000))
 
 
-def _block(steps: _Steps[T], timeout: float) -> T:
+def _run_blocking(steps: _Steps[T], timeout: float) -> T:
     try:
-        wanted = next(steps)
+        awaited = next(steps)
         while True:
-            wanted = next(steps) if _ready(*wanted, timeout) else steps.throw(_silence(timeout))
+            awaited = (
+                next(steps) if _ready(*awaited, timeout) else steps.throw(_timeout_error(timeout))
+            )
     except StopIteration as end:
         return end.value  # type: ignore[no-any-return]
     finally:
         steps.close()
 
 
-async def _wait(steps: _Steps[T], timeout: float) -> T:
+async def _run_async(steps: _Steps[T], timeout: float) -> T:
     try:
-        wanted = next(steps)
+        awaited = next(steps)
         while True:
             # A loop that was blocked past the timeout may have the answer waiting.
-            ready = await _until_ready(*wanted, timeout) or _ready(*wanted, 0)
-            wanted = next(steps) if ready else steps.throw(_silence(timeout))
+            ready = await _until_ready(*awaited, timeout) or _ready(*awaited, 0)
+            awaited = next(steps) if ready else steps.throw(_timeout_error(timeout))
     except StopIteration as end:
         return end.value  # type: ignore[no-any-return]
     finally:
@@ -246,8 +250,8 @@ async def _wait(steps: _Steps[T], timeout: float) -> T:
 async def _until_ready(connection: socket.socket, writable: bool, timeout: float) -> bool:
     loop, descriptor = asyncio.get_running_loop(), connection.fileno()
     outcome: asyncio.Future[bool] = loop.create_future()
-    (loop.add_writer if writable else loop.add_reader)(descriptor, _settle, outcome, True)
-    timer = loop.call_later(timeout, _settle, outcome, False)
+    (loop.add_writer if writable else loop.add_reader)(descriptor, _set_ready, outcome, True)
+    timer = loop.call_later(timeout, _set_ready, outcome, False)
     try:
         return await outcome
     finally:
@@ -255,12 +259,12 @@ async def _until_ready(connection: socket.socket, writable: bool, timeout: float
         (loop.remove_writer if writable else loop.remove_reader)(descriptor)
 
 
-def _settle(outcome: "asyncio.Future[bool]", ready: bool) -> None:
+def _set_ready(outcome: "asyncio.Future[bool]", ready: bool) -> None:
     if not outcome.done():
         outcome.set_result(ready)
 
 
-def _silence(timeout: float) -> TimeoutError:
+def _timeout_error(timeout: float) -> TimeoutError:
     return TimeoutError(f"no answer in {timeout:.3g} s")
 
 

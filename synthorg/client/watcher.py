@@ -12,7 +12,7 @@ import logging
 import time
 from collections import OrderedDict
 
-from synthorg.client.batcher import for_one_caller
+from synthorg.client.batcher import copy_error
 from synthorg.client.target import RawOutcome, Target
 from synthorg.errors import Unavailable
 from synthorg.tasks.record import FINAL
@@ -32,7 +32,7 @@ _MAX_GROUPS = 64
 _Waiter = asyncio.Future[RawOutcome]
 
 
-def is_over(outcome: RawOutcome) -> bool:
+def is_finished(outcome: RawOutcome) -> bool:
     return outcome.status is None or outcome.status in FINAL
 
 
@@ -62,7 +62,7 @@ class Watcher:
                 return await waiter
         except TimeoutError:
             if group.outage is not None:
-                raise for_one_caller(group.outage) from None
+                raise copy_error(group.outage) from None
             raise
         finally:
             group.leave(task_id, waiter)
@@ -134,7 +134,7 @@ class _Group:
         outcomes = await self._target.aoutcomes(ids, wait)
         self.outage, found = None, 0
         for task_id, outcome in zip(ids, outcomes, strict=False):
-            if is_over(outcome):
+            if is_finished(outcome):
                 found += 1
                 for waiter in self.waiters.pop(task_id, ()):
                     if not waiter.done():
@@ -146,5 +146,5 @@ class _Group:
     def _fail(self, error: Exception) -> None:
         for waiter in itertools.chain.from_iterable(self.waiters.values()):
             if not waiter.done():
-                waiter.set_exception(for_one_caller(error))
+                waiter.set_exception(copy_error(error))
         self.waiters.clear()

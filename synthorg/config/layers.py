@@ -1,4 +1,4 @@
-"""The places that settings come from, each read into plain values that know their origin."""
+"""The sources of settings, each read into plain values that know their origin."""
 
 import io
 import os
@@ -39,7 +39,7 @@ class Layer:
     values: dict[str, Any]
     lines: dict[KeyPath, int] = field(default_factory=dict)
 
-    def holds(self, path: KeyPath) -> bool:
+    def contains(self, path: KeyPath) -> bool:
         node: object = self.values
         for key in path:
             if not isinstance(node, dict):
@@ -49,7 +49,7 @@ class Layer:
             node = node[key]
         return True
 
-    def place(self, path: KeyPath) -> str:
+    def location(self, path: KeyPath) -> str:
         while path and path not in self.lines:
             path = path[:-1]
         return f"{self.source}, line {self.lines[path]}" if path else self.source
@@ -82,19 +82,19 @@ def from_dotenv(path: Path) -> Layer:
 
 
 def _from_variables(source: str, variables: Mapping[str, str | None]) -> Layer:
-    ours = {
+    prefixed = {
         _SHORT_FORMS.get(name.lower(), name.lower()): value
         for name, value in variables.items()
         if value and name.lower().startswith(_PREFIX)
     }
-    if not ours:
+    if not prefixed:
         return Layer(source, {})
     fields: dict[str, Any] = {
         name: (info.annotation, None) for name, info in Settings.model_fields.items()
     }
     model = create_model("Variables", __base__=BaseSettings, **fields)
     reader = EnvSettingsSource(model, env_prefix=_PREFIX, env_nested_delimiter="__")
-    reader.env_vars = ours
+    reader.env_vars = prefixed
     try:
         return Layer(source, reader())
     except SettingsError as error:
@@ -112,7 +112,7 @@ def from_yaml(path: Path) -> Layer:
         raise ConfigError(f"{path}, line {line}: a no-break space; replace it with a plain one")
     lines: dict[KeyPath, int] = {}
     try:
-        _note_lines(yaml.compose(text, yaml.SafeLoader), (), lines, path)
+        _record_lines(yaml.compose(text, yaml.SafeLoader), (), lines, path)
         values = yaml.safe_load(text)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
@@ -125,10 +125,12 @@ def from_yaml(path: Path) -> Layer:
         raise ConfigError(f"{path}: not valid YAML: {error}") from None
     if not isinstance(values, dict | None):
         raise ConfigError(f"{path}, line 1: expected lines of `key: value`")
-    return Layer(str(path), _anchor_paths(values or {}, path.parent), lines)
+    return Layer(str(path), _resolve_paths(values or {}, path.parent), lines)
 
 
-def _note_lines(node: yaml.Node | None, at: KeyPath, lines: dict[KeyPath, int], file: Path) -> None:
+def _record_lines(
+    node: yaml.Node | None, at: KeyPath, lines: dict[KeyPath, int], file: Path
+) -> None:
     if isinstance(node, yaml.MappingNode):
         children = [(str(key.value), key, value) for key, value in node.value]
     elif isinstance(node, yaml.SequenceNode):
@@ -142,15 +144,15 @@ def _note_lines(node: yaml.Node | None, at: KeyPath, lines: dict[KeyPath, int], 
                 f"{file}, line {line}: {'.'.join(path)} is already set on line {lines[path]}"
             )
         lines[path] = line
-        _note_lines(child, path, lines, file)
+        _record_lines(child, path, lines, file)
 
 
-def _anchor_paths(values: dict[Any, Any], folder: Path) -> dict[str, Any]:
-    anchored = {}
+def _resolve_paths(values: dict[Any, Any], folder: Path) -> dict[str, Any]:
+    resolved = {}
     for key, value in values.items():
         if isinstance(value, dict) and key != "tier_overrides":
-            value = _anchor_paths(value, folder)
+            value = _resolve_paths(value, folder)
         elif isinstance(value, str) and str(key).endswith(_PATH_ENDINGS):
             value = folder / Path(value).expanduser()
-        anchored[str(key)] = value
-    return anchored
+        resolved[str(key)] = value
+    return resolved

@@ -38,9 +38,9 @@ def load_rules(routing: RoutingSettings) -> RoutingRules:
     """Return the routing rules in force: those of `rules_path` if it is set."""
     if routing.rules_path is None:
         return routing
-    if beside := sorted(routing.model_fields_set - {"rules_path"}):
+    if conflicting := sorted(routing.model_fields_set - {"rules_path"}):
         raise ConfigError(
-            f"routing.{beside[0]} is set beside routing.rules_path; move it to {routing.rules_path}"
+            f"routing.{conflicting[0]} is set beside routing.rules_path; move it to {routing.rules_path}"
         )
     return _validate(RoutingRules, [layers.from_yaml(routing.rules_path)])
 
@@ -61,14 +61,14 @@ def _validate(model: type[M], stack: Sequence[Layer]) -> M:
         problem = "expected keys and values beneath it"
     else:
         problem = first["msg"].removeprefix("Value error, ")
-    layer = next((layer for layer in reversed(stack) if layer.holds(path)), stack[0])
-    where = f"{layer.place(path)}: {'.'.join(path)}" if path else "settings"
-    raise ConfigError(f"{where}: {problem}")
+    layer = next((layer for layer in reversed(stack) if layer.contains(path)), stack[0])
+    location = f"{layer.location(path)}: {'.'.join(path)}" if path else "settings"
+    raise ConfigError(f"{location}: {problem}")
 
 
-def _merge(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
-    merged = dict(under)
-    for key, value in over.items():
+def _merge(base: Mapping[str, Any], override: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for key, value in override.items():
         both = isinstance(value, dict) and isinstance(merged.get(key), dict)
         merged[key] = _merge(merged[key], value) if both else value
     return merged

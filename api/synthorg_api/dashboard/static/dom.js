@@ -42,8 +42,8 @@ function identity(description, index) {
 }
 
 function patchChildren(parent, children) {
-  const wanted = children.map((child, i) => [identity(child, i), child]).filter(([, child]) => child);
-  const identities = new Set(wanted.map(([id]) => id));
+  const keyed = children.map((child, i) => [identity(child, i), child]).filter(([, child]) => child);
+  const identities = new Set(keyed.map(([id]) => id));
   const kept = new Map();
   for (const node of [...parent.childNodes]) {
     const id = described.get(node)?.id;
@@ -51,7 +51,7 @@ function patchChildren(parent, children) {
     else node.remove();
   }
   let next = parent.firstChild;
-  for (const [id, child] of wanted) {
+  for (const [id, child] of keyed) {
     const node = kept.get(id) ?? create(parent, child);
     kept.delete(id);
     if (node === next) next = next.nextSibling;

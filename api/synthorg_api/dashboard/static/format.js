@@ -27,8 +27,8 @@ export function duration(seconds) {
   const whole = Math.round(seconds);
   const at = UNITS.findIndex(([, size]) => whole >= size);
   const [[unit, size], smaller] = UNITS.slice(at);
-  const rest = smaller && Math.floor((whole % size) / smaller[1]);
-  return `${number(Math.floor(whole / size))} ${unit}${rest ? ` ${rest} ${smaller[0]}` : ""}`;
+  const remainder = smaller && Math.floor((whole % size) / smaller[1]);
+  return `${number(Math.floor(whole / size))} ${unit}${remainder ? ` ${remainder} ${smaller[0]}` : ""}`;
 }
 
 export function relative(time) {

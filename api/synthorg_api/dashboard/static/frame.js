@@ -49,7 +49,7 @@ export function frame({ page, data, error, isLive, isHeld }) {
     "div.frame",
     h("button.skip", { onclick: () => document.querySelector("main").focus() }, "Skip to the content"),
     h("header.side", brand(), h("nav", { "aria-label": "Pages" }, SECTIONS.map(section)), tools(error, isLive, isHeld)),
-    h("main", { key: page.path, tabindex: -1 }, trouble(error, data), data && page.view(data)),
+    h("main", { key: page.path, tabindex: -1 }, errorNotice(error, data), data && page.view(data)),
   );
 }
 
@@ -72,7 +72,7 @@ function tools(error, isLive, isHeld) {
   );
 }
 
-function trouble(error, data) {
+function errorNotice(error, data) {
   if (!error) return null;
   const text = `${sentence(error.message)}.`;
   if (data) return notice("failed", text, "What you see may be out of date. Trying again.");

@@ -22,11 +22,11 @@ export function graphView({ tasks, truncated }, currentId) {
   const rows = Math.max(...columns.map((column) => column.length));
   // A short column is centred on the first rows only, so that it shows without scrolling.
   const inset = (column) => Math.max(0, Math.min(rows, 6) - column.length) / 2;
-  const places = new Map(
+  const positions = new Map(
     columns.flatMap((column, i) => column.map(({ id }, j) => [id, [i * ACROSS, MARGIN + (j + inset(column)) * DOWN]])),
   );
   const edge = (from, to) => {
-    const [[x1, y1], [x2, y2]] = [from, to].map((id) => places.get(id));
+    const [[x1, y1], [x2, y2]] = [from, to].map((id) => positions.get(id));
     const [start, middle] = [x1 + WIDTH, HEIGHT / 2];
     const curve = (xa, ya, xb, yb) => `C${(xa + xb) / 2} ${ya} ${(xa + xb) / 2} ${yb} ${xb} ${yb}`;
     if (x2 - x1 === ACROSS) return `M${start} ${y1 + middle}${curve(start, y1 + middle, x2, y2 + middle)}`;
@@ -35,11 +35,11 @@ export function graphView({ tasks, truncated }, currentId) {
     return `M${start} ${y1 + middle}${curve(start, y1 + middle, out, above)}H${back}${curve(back, above, x2, y2 + middle)}`;
   };
   const node = ({ id, name, status }) => {
-    const [x, y] = places.get(id);
+    const [x, y] = positions.get(id);
     const props = { key: id, href: taskLink(id), title: id, "--x": `${x}px`, "--y": `${y}px` };
     return h("a.node", { ...props, class: status, "aria-current": id === currentId && "true" }, h("b", name), h("span", status));
   };
-  const [left, top] = places.get(currentId);
+  const [left, top] = positions.get(currentId);
   const centre = (box) => box.scrollTo(left - (box.clientWidth - WIDTH) / 2, top - (box.clientHeight - HEIGHT) / 2);
   const size = { width: (columns.length - 1) * ACROSS + WIDTH, height: MARGIN + (rows - 1) * DOWN + HEIGHT };
   const edges = tasks.flatMap((task) => task.depends_on.map((needed) => edge(needed, task.id)));

@@ -50,6 +50,6 @@ export function stringify(value) {
   if (Array.isArray(value)) return `[${value.map(stringify)}]`;
   if (value?.constructor !== Object && !(value instanceof Map)) return JSON.stringify(value);
   const entries = value instanceof Map ? [...value] : Object.entries(value);
-  const given = entries.filter(([, each]) => each !== undefined);
-  return `{${given.map(([key, each]) => `${JSON.stringify(key)}:${stringify(each)}`)}}`;
+  const defined = entries.filter(([, each]) => each !== undefined);
+  return `{${defined.map(([key, each]) => `${JSON.stringify(key)}:${stringify(each)}`)}}`;
 }

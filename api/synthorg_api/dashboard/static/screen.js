@@ -5,18 +5,18 @@
 // stream of every event would not. A page may also say `rowsMove`, if new rows push others down,
 // and `isUnfinished`, while it needs more loads to have its first answer.
 
-const LONGEST_PAUSE = 10_000;
-const AIMING_TIME = 2000;
+const MAX_PAUSE = 10_000;
+const HOVER_TIME = 2000;
 
 export const screen = { page: null, data: null, error: null, isLive: true, isHeld: false };
 
 let current, timer, hooks;
-let turn = 0;
+let latestLoad = 0;
 let pointedAt = -Infinity;
 
 /** `draw` renders the screen; `prepare` runs before each load; `failed` gets its error. */
-export function start(given) {
-  hooks = given;
+export function start(callbacks) {
+  hooks = callbacks;
   document.addEventListener("visibilitychange", () => document.hidden || tick());
   document.addEventListener("pointermove", ({ target }) => {
     pointedAt = target.closest?.("tbody") ? performance.now() : -Infinity;
@@ -41,7 +41,7 @@ function tick() {
   if (document.hidden) return;
   if (current.isUnfinished) return refresh();
   if (!screen.isLive || !(current.every || screen.error)) return;
-  if (!isAiming()) return refresh();
+  if (!isPointingAtRow()) return refresh();
   clearTimeout(timer);
   timer = setTimeout(tick, 250);
   if (!screen.isHeld) {
@@ -51,11 +51,11 @@ function tick() {
 }
 
 /** A row must not slide away between the choice of it and the click, or take the focus with it. */
-const isAiming = () =>
-  current.rowsMove && (performance.now() - pointedAt < AIMING_TIME || document.querySelector("tbody :focus-visible"));
+const isPointingAtRow = () =>
+  current.rowsMove && (performance.now() - pointedAt < HOVER_TIME || document.querySelector("tbody :focus-visible"));
 
 export async function refresh() {
-  const [page, mine, began] = [current, ++turn, performance.now()];
+  const [page, thisLoad, began] = [current, ++latestLoad, performance.now()];
   clearTimeout(timer);
   let outcome;
   try {
@@ -64,12 +64,12 @@ export async function refresh() {
   } catch (error) {
     outcome = { data: screen.page === page && error.status !== 404 ? screen.data : null, error };
   }
-  if (mine !== turn) return;
+  if (thisLoad !== latestLoad) return;
   Object.assign(screen, { page, isHeld: false }, outcome);
   if (outcome.error) hooks.failed(outcome.error);
   // A server that is slow to answer is asked less often.
-  const rest = Math.min(LONGEST_PAUSE, 5 * (performance.now() - began));
+  const pause = Math.min(MAX_PAUSE, 5 * (performance.now() - began));
   const every = (!outcome.error && page.every) || 2;
-  if (outcome.error?.status !== 401) timer = setTimeout(tick, Math.max(rest, 1000 * every));
+  if (outcome.error?.status !== 401) timer = setTimeout(tick, Math.max(pause, 1000 * every));
   redraw();
 }

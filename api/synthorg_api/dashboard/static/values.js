@@ -11,14 +11,14 @@ const ONE_LINE = 60;
 export function jsonView(raw) {
   const isShort = raw.text.length <= ONE_LINE;
   const tokens = [];
-  let room = MOST_CHARACTERS;
+  let remaining = MOST_CHARACTERS;
   for (const token of raw.tokens()) {
-    if (tokens.length === MOST_TOKENS || room <= 0) break;
+    if (tokens.length === MOST_TOKENS || remaining <= 0) break;
     const text = token[0] === '"' ? JSON.stringify(JSON.parse(token)) : token;
-    tokens.push(text.slice(0, room));
-    room -= text.length;
+    tokens.push(text.slice(0, remaining));
+    remaining -= text.length;
   }
-  const isCut = tokens.length === MOST_TOKENS || room <= 0;
+  const isCut = tokens.length === MOST_TOKENS || remaining <= 0;
   return h(
     "div.value",
     h("pre", { tabindex: 0 }, layOut(tokens, isShort), isCut && " …"),

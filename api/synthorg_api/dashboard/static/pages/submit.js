@@ -93,8 +93,8 @@ function formPage({ path, query }, { title, needs, verb, options, first, finish 
       const form = event.currentTarget;
       [problem, isSending] = [null, true];
       try {
-        const given = readFields(form, "arguments", fields);
-        const task = new Map([["name", name], ...(asJson ? given : [["kwargs", given]]), ...readFields(form, "options", options)]);
+        const entered = readFields(form, "arguments", fields);
+        const task = new Map([["name", name], ...(asJson ? entered : [["kwargs", entered]]), ...readFields(form, "options", options)]);
         await finish(task, form);
       } catch (error) {
         problem = error.message;

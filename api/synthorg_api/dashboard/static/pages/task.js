@@ -52,7 +52,7 @@ export function taskPage({ id }) {
     },
     view: ({ task, graph, children, events, steps, cursor }) => [
       heading([task.name, badge(task.status)], h("span.mono", task.id), buttons(task, path, steps.size > 0)),
-      standing(task, path),
+      statusNotice(task, path),
       h(
         "div.columns",
         h(
@@ -77,12 +77,12 @@ export function taskPage({ id }) {
 }
 
 function argumentsView({ args, kwargs }) {
-  const given = [args, kwargs].filter((raw) => !raw.isEmpty);
-  return given.length ? given.map(jsonView) : quiet("It was given none.");
+  const nonEmpty = [args, kwargs].filter((raw) => !raw.isEmpty);
+  return nonEmpty.length ? nonEmpty.map(jsonView) : quiet("It was given none.");
 }
 
 /** In plain words, why it is not running. */
-function standing(task, path) {
+function statusNotice(task, path) {
   if (task.status === "failed") return notice("failed", "It failed:", `${reasonInWords(task.reason)}.`);
   const wait = waitOf(task);
   if (!wait) return null;
@@ -91,8 +91,8 @@ function standing(task, path) {
     const text = `It is due ${relative(task.run_at)}, on ${date(task.run_at)}.`;
     return notice(task.status, `${wait.title}.`, text, button("Run now", { class: "small", needs: "submit", onclick }));
   }
-  const remedy = wait.code === "paused" && pauseButton({ name: task.queue, paused: true });
-  return notice(task.status, `${wait.title}.`, `${wait.cause}. ${wait.advice}`, remedy);
+  const resumeButton = wait.code === "paused" && pauseButton({ name: task.queue, paused: true });
+  return notice(task.status, `${wait.title}.`, `${wait.cause}. ${wait.advice}`, resumeButton);
 }
 
 function buttons(task, path, hasSteps) {

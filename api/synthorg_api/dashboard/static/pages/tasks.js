@@ -29,7 +29,7 @@ export function tasksPage({ query }) {
     title: "Tasks",
     rowsMove: true,
     async load() {
-      // Rows stay put while some are ticked.
+      // Rows stay put while some are selected.
       const [queues, page, known] = await Promise.all([items("queues"), selection.size ? found : search(), handlers ?? items("handlers")]);
       handlers = known;
       if (!selection.size) found = page;
@@ -94,27 +94,27 @@ function filters(filter, queues, handlers) {
 }
 
 function bulkBar(filter, selection, page) {
-  const ticked = page.items.filter((task) => selection.has(task.id));
-  const statuses = ticked.length ? ticked.map((task) => task.status) : filter.status ? [filter.status] : STATUSES;
-  const which = ticked.length ? "selected" : "all that match";
-  const whom = (kind) => (ticked.length ? `the ${kind} tasks among the ${number(ticked.length)} selected` : `every ${kind} task ${inWords(filter)}`);
+  const selected = page.items.filter((task) => selection.has(task.id));
+  const statuses = selected.length ? selected.map((task) => task.status) : filter.status ? [filter.status] : STATUSES;
+  const which = selected.length ? "selected" : "all that match";
+  const describeTargets = (kind) => (selected.length ? `the ${kind} tasks among the ${number(selected.length)} selected` : `every ${kind} task ${inWords(filter)}`);
   const post = (path) => selection.apply(filter, (body) => send("POST", path, body));
   const cancel = action(async () => `Cancelled ${counted((await post("tasks/cancel")).cancelled, "task")}.`, {
     title: `Cancel ${which}?`,
-    text: `This cancels ${whom("unfinished")}. A cancelled task cannot be run again.`,
+    text: `This cancels ${describeTargets("unfinished")}. A cancelled task cannot be run again.`,
     yes: "Cancel tasks",
   });
   const replay = action(async () => replayOutcome(await post("tasks/replay")), {
     title: `Replay ${which}?`,
-    text: `This gives fresh attempts to ${whom("failed")}.`,
+    text: `This gives fresh attempts to ${describeTargets("failed")}.`,
     yes: "Replay tasks",
   });
   const shown = filter.parent_id ? `Children of ${filter.parent_id}` : `${counted(page.items.length, "task")} shown`;
   return h(
     "div.bulk",
-    quiet(ticked.length ? `${number(ticked.length)} selected. The list holds still meanwhile.` : shown),
+    quiet(selected.length ? `${number(selected.length)} selected. The list holds still meanwhile.` : shown),
     statuses.includes("failed") && button(`Replay ${which}`, { class: "small", needs: "admin", onclick: replay }),
-    !statuses.every(isFinal) && button(`Cancel ${which}`, { class: "small", needs: ticked.length ? "submit" : "admin", onclick: cancel }),
+    !statuses.every(isFinal) && button(`Cancel ${which}`, { class: "small", needs: selected.length ? "submit" : "admin", onclick: cancel }),
   );
 }
 
