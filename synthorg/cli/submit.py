@@ -1,6 +1,8 @@
 """`synthorg task submit`."""
 
 import collections
+import contextlib
+import math
 import re
 import time
 from collections.abc import Sequence
@@ -25,7 +27,8 @@ from synthorg.cli.options import ApiUrl, Json, TaskFlags, connect
 from synthorg.cli.taskfiles import Row, read_tasks
 from synthorg.client import Client
 from synthorg.client.entries import Template
-from synthorg.client.watcher import FIRST_WINDOW, is_finished, next_window
+from synthorg.client.polling import Poller
+from synthorg.client.watcher import poll_blocking
 from synthorg.errors import ConfigError, RequestError, SynthOrgError, Unavailable
 from synthorg.logs import printable
 from synthorg.tasks.errors import TaskCancelled, TaskFailed
@@ -198,28 +201,19 @@ def _report(task: Task, json: bool) -> int:
 
 def _await_all(client: Client, ids: list[str], deadline: float | None, *, quiet: bool) -> int:
     ended: collections.Counter[str] = collections.Counter()
-    pending, window = collections.deque(ids), FIRST_WINDOW
+    # Rows with one idempotency key share a task, which counts once for each of them.
+    pending = collections.OrderedDict(collections.Counter(ids))
+    poller = Poller(time.monotonic())
     with _progress(BarColumn(20), MofNCompleteColumn()) as progress:
         bar = progress.add_task("running", total=len(ids))
         while pending:
-            seconds = _next_wait(
-                deadline, 0.5, f"{output.count(len(pending), 'task')} not yet final"
-            )
-            asked = [pending.popleft() for _ in range(min(window, len(pending)))]
-            try:
-                outcomes = client._remote.outcomes(asked, seconds)
-            except Unavailable:
-                outcomes = []
-                time.sleep(seconds)
-            over = {outcome.id: outcome.status for outcome in outcomes if is_finished(outcome)}
-            ended.update(over[each] or "deleted" for each in asked if each in over)
-            # Those that are stuck go to the back, so that the bar counts the rest.
-            still_open = [each for each in asked if each not in over]
-            if over:
-                pending.extendleft(reversed(still_open))
-            else:
-                pending.extend(still_open)
-            window = next_window(len(over))
+            state = f"{output.count(len(ids) - ended.total(), 'task')} not yet final"
+            until = time.monotonic() + _next_wait(deadline, math.inf, state)
+            with contextlib.suppress(Unavailable):
+                for task_id, outcome in poll_blocking(
+                    client._remote, poller, pending, str, awaited=len(pending), deadline=until
+                ):
+                    ended[outcome.status or "deleted"] += pending.pop(task_id)
             progress.update(bar, completed=ended.total())
     summary = ", ".join(f"{number:,} {status}" for status, number in ended.most_common())
     hint = "; see `synthorg dlq list`" if ended["failed"] else ""

@@ -1,24 +1,15 @@
-"""Submitting entries to a target, and keeping track of the handles that come of it."""
+"""Submitting entries to a target, and making their handles."""
 
-import itertools
-import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeVar
-from weakref import WeakValueDictionary
+from typing import TypeVar
 
 from synthorg.client.batcher import ENTRY_ERRORS, Batcher, split_batch_error
 from synthorg.client.entries import batches, follow_aliases
 from synthorg.client.handle import TaskHandle
 from synthorg.client.per_loop import PerLoop
 from synthorg.client.target import Entry, Target
-from synthorg.client.watcher import (
-    CAUGHT_UP_PAUSE,
-    FIRST_WINDOW,
-    Watcher,
-    has_caught_up,
-    next_window,
-)
+from synthorg.client.watcher import Watcher
 from synthorg.errors import RequestError
 from synthorg.tasks import names
 from synthorg.tasks.validation import invalid, within
@@ -29,13 +20,8 @@ T = TypeVar("T")
 class Producer:
     def __init__(self, target: Target) -> None:
         self.target = target
-        self.watchers = PerLoop(lambda: Watcher(target))
+        self._watcher = Watcher(target)
         self._batchers = PerLoop(lambda: Batcher(target))
-        self._places = itertools.count()
-        self._open: WeakValueDictionary[int, TaskHandle[Any]] = WeakValueDictionary()
-        self._window = FIRST_WINDOW
-        #: No blocking wait should ask again before this time.
-        self.next_look = 0.0
 
     def submit(self, entry: Entry) -> str:
         try:
@@ -64,9 +50,7 @@ class Producer:
         return bulk.ids
 
     def handle(self, task_id: str, decode: Callable[[bytes], T]) -> TaskHandle[T]:
-        place = next(self._places)
-        handle = self._open[place] = TaskHandle(task_id, self, decode, place)
-        return handle
+        return TaskHandle(task_id, self._watcher, decode)
 
     def find(self, task_id: str, decode: Callable[[bytes], T]) -> TaskHandle[T]:
         """Make a handle from an id that the caller kept."""
@@ -74,24 +58,6 @@ class Producer:
         if not names.matches(names.ID_PATTERN, task_id):
             raise invalid("id", f"expected {names.RULES[names.ID_PATTERN]}")
         return self.handle(task_id, decode)
-
-    def neighbours(self, place: int) -> list[TaskHandle[Any]]:
-        """Return the handles near this place that are still held and have no outcome."""
-        if len(self._open) < 2:
-            return []
-        window = self._window
-        near = itertools.chain(
-            range(place + 1, place + window), range(place - 1, place - window, -1)
-        )
-        return list(itertools.islice(filter(None, map(self._open.get, near)), window - 1))
-
-    def record_answer(self, answered: int, found: int) -> None:
-        self._window = next_window(found)
-        if has_caught_up(answered, found):
-            self.next_look = time.monotonic() + CAUGHT_UP_PAUSE
-
-    def forget(self, place: int) -> None:
-        self._open.pop(place, None)
 
 
 class _BulkSubmission:
