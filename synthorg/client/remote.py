@@ -14,10 +14,10 @@ from msgspec.structs import replace
 
 from synthorg.client import calls
 from synthorg.client.calls import Call
+from synthorg.client.failover import Failover
 from synthorg.client.per_loop import PerLoop
 from synthorg.client.target import DEADLINE_GRACE, Entry, RawOutcome, Target
 from synthorg.errors import ConfigError, NotFound, RequestError, Unavailable
-from synthorg.tasks.validation import MIB
 from synthorg.tasks.views import Task
 
 if TYPE_CHECKING:
@@ -30,10 +30,6 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 RETRY_SECONDS = 10.0
-#: How long a small request waits for one server's answer while there is another to ask.
-_PATIENCE = 5.0
-#: For this long, a server that gave no answer is the last choice.
-_SILENT_SECONDS = 30.0
 #: Requests beyond these wait their turn, so that a large `gather` cannot use up descriptors.
 _MAX_IN_FLIGHT = 100
 #: Codes of `Unavailable` that the caller should hear of at once.
@@ -57,19 +53,24 @@ class ApiAccess:
 class Remote(Target):
     """The API's servers, of which one is in use until it fails.
 
-    There is no lock here, so a fork cannot leave one taken.
+    There is no lock here, so a fork cannot leave one taken. `max_timeout` is the longest that a
+    call without a timeout of its own waits for a slow server.
     """
 
     def __init__(
-        self, access: Callable[[], ApiAccess], retry_seconds: float = RETRY_SECONDS
+        self,
+        access: Callable[[], ApiAccess],
+        retry_seconds: float = RETRY_SECONDS,
+        *,
+        max_timeout: float = calls.TIMEOUT,
     ) -> None:
         self._access = access
         self._retry_seconds = retry_seconds
-        self._current = 0
+        self._max_timeout = max_timeout
         self._retry_after = 0.0
-        self._silent_until: dict[str, float] = {}
         self._in_flight = PerLoop(lambda: asyncio.Semaphore(_MAX_IN_FLIGHT))
         self._endpoints: list[Endpoint] = []
+        self._failover = Failover(1, max_timeout)
 
     @property
     def endpoints(self) -> "list[Endpoint]":
@@ -81,6 +82,7 @@ class Remote(Target):
         urls = dict.fromkeys(url.strip() for url in access.api_url.split(",") if url.strip())
         if not urls:
             raise ConfigError("api_url: it is empty")
+        self._failover = Failover(len(urls), self._max_timeout)
         self._endpoints = [Endpoint(url, access.token, access.ca_file) for url in urls]
         return self._endpoints
 
@@ -108,14 +110,11 @@ class Remote(Target):
 
     def send_to_any(self, call: Call[T]) -> T:
         """Try each server once, without a pause."""
-        for _ in self.endpoints[1:]:
-            with contextlib.suppress(Unavailable):
-                return self._try(call)
-        return self._try(call)
+        return self._try_each(lambda: call)
 
     def lines(self, call: Call[None]) -> Iterator[bytes]:
         """Yield the lines of an answer that has no end."""
-        endpoint = self.endpoints[self._current]
+        index, endpoint = self._current()
         try:
             with endpoint.stream(call) as response:
                 if not response.is_success:
@@ -127,63 +126,66 @@ class Remote(Target):
                     *complete, partial = (partial + chunk).split(b"\n")
                     yield from complete
         except Unavailable:
-            self._leave(endpoint)
+            self._failover.leave(index)
             raise
 
     def close(self) -> None:
         for endpoint in self._endpoints:
             endpoint.close()
 
+    def _current(self) -> "tuple[int, Endpoint]":
+        endpoints, index = self.endpoints, self._failover.current
+        return index, endpoints[index]
+
+    def _try_each(self, build: Callable[[], Call[T]]) -> T:
+        for _ in self.endpoints[1:]:
+            with contextlib.suppress(Unavailable):
+                return self._try(build())
+        return self._try(build())
+
     def _try(self, call: Call[T]) -> T:
-        endpoint, response = self.endpoints[self._current], None
+        (index, endpoint), began, response = self._current(), time.monotonic(), None
         try:
-            response = endpoint.send(self._hurried(call, endpoint))
-            return calls.parse(call, response, endpoint.url)
+            response = endpoint.send(self._with_timeout(call, index, began))
+            return self._parse(call, response, endpoint)
         except Unavailable as error:
-            raise self._failed(endpoint, error, response) from None
+            self._record_failure(index, error, response, began)
+            raise error from None
 
     async def _atry(self, call: Call[T], *, limited: bool = True) -> T:
         limited = limited and "wait=" not in call.path
         async with self._in_flight.get() if limited else contextlib.nullcontext():
-            endpoint, response = self.endpoints[self._current], None
+            (index, endpoint), began, response = self._current(), time.monotonic(), None
             try:
-                response = await endpoint.asend(self._hurried(call, endpoint))
-                return calls.parse(call, response, endpoint.url)
+                response = await endpoint.asend(self._with_timeout(call, index, began))
+                return self._parse(call, response, endpoint)
             except Unavailable as error:
-                raise self._failed(endpoint, error, response) from None
+                self._record_failure(index, error, response, began)
+                raise error from None
 
-    def _hurried(self, call: Call[T], endpoint: "Endpoint") -> Call[T]:
-        """A frozen server must not hold a request that another could answer."""
-        if len(self._endpoints) == 1 or not call.repeatable or call.timeout != calls.TIMEOUT:
+    def _with_timeout(self, call: Call[T], index: int, now: float) -> Call[T]:
+        if not _uses_failover_timeout(call):
             return call
-        if self._is_silent(endpoint) or not self._has_other_than(endpoint):
-            return call
-        return replace(call, timeout=min(call.timeout, _PATIENCE + len(call.body or b"") / MIB))
+        return replace(call, timeout=self._failover.timeout(index, len(call.body or b""), now))
 
-    def _is_silent(self, endpoint: "Endpoint") -> bool:
-        return time.monotonic() < self._silent_until.get(endpoint.url, 0.0)
+    def _parse(self, call: Call[T], response: "httpx.Response", endpoint: "Endpoint") -> T:
+        # A quick heartbeat does not show that the slower requests would now be in time.
+        if _uses_failover_timeout(call):
+            self._failover.reset_timeout()
+        return calls.parse(call, response, endpoint.url)
 
-    def _has_other_than(self, endpoint: "Endpoint") -> bool:
-        return any(each is not endpoint and not self._is_silent(each) for each in self._endpoints)
-
-    def _failed(
-        self, endpoint: "Endpoint", error: Unavailable, response: "httpx.Response | None"
-    ) -> Unavailable:
+    def _record_failure(
+        self, index: int, error: Unavailable, response: "httpx.Response | None", began: float
+    ) -> None:
+        now = time.monotonic()
         if response is not None:
-            self._silent_until.pop(endpoint.url, None)
+            self._failover.record_error_response(index, now)
         elif error.code == "no_answer":
-            self._silent_until[endpoint.url] = time.monotonic() + _SILENT_SECONDS
-        # One that answers at all, as during a takeover, is a better bet than one that is frozen.
-        if response is None or self._has_other_than(endpoint):
-            self._leave(endpoint)
+            self._failover.record_no_response(index, now - began, now)
+        else:
+            self._failover.leave(index)
         retry_after = response.headers.get("retry-after", "") if response is not None else ""
         self._retry_after = float(retry_after) if retry_after.isdecimal() else 0.0
-        return error
-
-    def _leave(self, endpoint: "Endpoint") -> None:
-        # From the one that failed, so that many failures at once move on by one server only.
-        urls = [each.url for each in self.endpoints]
-        self._current = (urls.index(endpoint.url) + 1) % len(urls)
 
     def _retry_policy(self, call: Call[object]) -> dict[str, Any]:
         from tenacity import retry_if_exception
@@ -232,15 +234,12 @@ class Remote(Target):
             return self._outcomes(ids, 0, deadline)
 
     def _outcomes(self, ids: Sequence[str], wait: float, deadline: float) -> list[RawOutcome]:
-        def ask() -> list[RawOutcome]:
+        def build() -> Call[list[RawOutcome]]:
             left = max(0.0, deadline - time.monotonic())
             call = calls.outcomes(ids, min(wait, left))
-            return self._try(replace(call, timeout=min(call.timeout, left + DEADLINE_GRACE)))
+            return replace(call, timeout=min(call.timeout, left + DEADLINE_GRACE))
 
-        for _ in self.endpoints[1:]:
-            with contextlib.suppress(Unavailable):
-                return ask()
-        return ask()
+        return self._try_each(build)
 
     async def aoutcomes(self, ids: Sequence[str], wait: float) -> list[RawOutcome]:
         try:
@@ -266,6 +265,10 @@ class Remote(Target):
 
     async def acancel(self, task_id: str) -> Task:
         return await self.asend(calls.cancel(task_id))
+
+
+def _uses_failover_timeout(call: Call[object]) -> bool:
+    return call.repeatable and call.timeout == calls.TIMEOUT
 
 
 def _may_repeat(call: Call[object], error: BaseException) -> bool:

@@ -9,7 +9,8 @@ from msgspec import Raw
 from synthorg.broker.connection import BrokerConnection
 from synthorg.broker.discovery import broker_settings
 from synthorg.broker.subjects import Subjects
-from synthorg.client import AsyncClient
+from synthorg.client import calls
+from synthorg.client.remote import ApiAccess, Remote
 from synthorg.config import NatsSettings, Settings
 from synthorg.errors import RequestError, Unavailable
 from synthorg.tasks.protocol import (
@@ -25,52 +26,41 @@ from synthorg.tasks.views import Page
 
 T = TypeVar("T")
 
-_MOST_PATIENCE = 120.0
+_MAX_TIMEOUT = 120.0
 
 _encode = msgspec.json.Encoder().encode
 
 
 class ServerClient:
-    """It is also the runner's `Line`. Each call is one try."""
+    """It is also the runner's `EngineClient`. Each call is one try."""
 
     def __init__(self, settings: Settings, name: str) -> None:
         self._settings = settings
-        token = settings.token.get_secret_value() if settings.token else None
-        self._api = AsyncClient(api_url=settings.api_url, token=token, ca_file=settings.ca_file)
-        self._located: NatsSettings | None = None
+        self._api = Remote(lambda: ApiAccess.of(settings), max_timeout=_MAX_TIMEOUT)
+        self._broker_settings: NatsSettings | None = None
         self.url = settings.api_url
         self.broker = BrokerConnection(self._locate, name=name)
         self.subjects = Subjects(settings.nats.stream_name_prefix)
-        # A frozen server must not hold a request for long, least of all if there is another.
-        self._patience = self._least_patience = 5.0 if "," in settings.api_url else 30.0
 
     async def call(
         self, method: str, path: str, body: object, shape: type[T], timeout: float | None = None
     ) -> T:
-        data, seconds = None if body is None else _encode(body), timeout or self._patience
-        try:
-            answer = await self._api.request(
-                method, path, data, shape=shape, timeout=seconds, retry=False
-            )
-        except Unavailable as error:
-            if error.code == "no_answer":
-                # It may only be slow, and the same patience would then never be enough.
-                self._patience = min(2 * self._patience, _MOST_PATIENCE)
-            raise
-        self._patience = self._least_patience
-        return answer
+        """Send one request. Without a `timeout`, the client's `Failover` chooses it."""
+        data = None if body is None else _encode(body)
+        call = calls.Call(method, path, calls.reader(shape), data, timeout or calls.TIMEOUT)
+        return await self._api.asend(call, retry=False)
 
     async def locate_broker(self) -> Connection:
         """Ask where the broker is. It can move when the server restarts."""
         connection = await self.call("GET", "/connection", None, Connection, timeout=5)
         if connection.queue_enabled:
-            self._located = broker_settings(connection, self._settings)
+            self._broker_settings = broker_settings(connection, self._settings)
             self.subjects = Subjects(connection.stream_name_prefix)
         return connection
 
     async def close(self) -> None:
         await self.broker.stop()
-        await self._api.aclose()
+        self._api.close()
 
     async def transition(
         self, transitions: Sequence[Transition], reports: Sequence[Report]
@@ -99,8 +89,8 @@ class ServerClient:
         try:
             await self.locate_broker()
         except RequestError:
-            if self._located is None:
+            if self._broker_settings is None:
                 raise
-        if self._located is None:
+        if self._broker_settings is None:
             raise Unavailable("the server's queue is not enabled")
-        return self._located
+        return self._broker_settings

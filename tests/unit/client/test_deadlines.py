@@ -7,7 +7,7 @@ import time
 import pytest
 
 from synthorg import App, Client
-from synthorg.client import remote
+from synthorg.client import failover
 from tests.support.scripted_api import ScriptedApi, problem
 
 
@@ -24,7 +24,7 @@ def test_a_timeout_holds_when_the_server_is_frozen(awaited):
 
 
 def test_a_frozen_server_is_soon_left_for_one_that_is_taking_over(monkeypatch):
-    monkeypatch.setattr(remote, "_PATIENCE", 0.1)
+    monkeypatch.setattr(failover, "_FAILOVER_TIMEOUT", 0.1)
     thaw = threading.Event()
     with ScriptedApi(thaw, thaw) as frozen, ScriptedApi(*[problem(503, "no_writer")] * 2) as other:
         began = time.monotonic()
@@ -32,3 +32,20 @@ def test_a_frozen_server_is_soon_left_for_one_that_is_taking_over(monkeypatch):
         assert time.monotonic() - began < 10
         thaw.set()
     assert len(other.seen) == 3
+
+
+@pytest.mark.parametrize(
+    ("servers", "max_timeout", "expected"),
+    [
+        (1, 30, [30, 30, 30, 30, 30]),
+        (1, 120, [30, 60, 120, 120, 120]),
+        (2, 120, [5, 30, 60, 120, 120]),
+    ],
+)
+def test_slow_servers_are_waited_for_longer_each_time(servers, max_timeout, expected):
+    rule, now, timeouts = failover.Failover(servers, max_timeout), 0, []
+    for _ in expected:
+        timeouts.append(rule.timeout(rule.current, 0, now))
+        now += timeouts[-1]
+        rule.record_no_response(rule.current, timeouts[-1], now)
+    assert timeouts == expected
