@@ -38,9 +38,9 @@ def load_rules(routing: RoutingSettings) -> RoutingRules:
     """Return the routing rules in force: those of `rules_path` if it is set."""
     if routing.rules_path is None:
         return routing
-    if conflicting := sorted(routing.model_fields_set - {"rules_path"}):
+    if extra := sorted(routing.model_fields_set - {"rules_path"}):
         raise ConfigError(
-            f"routing.{conflicting[0]} is set beside routing.rules_path; move it to {routing.rules_path}"
+            f"routing.{extra[0]} is set beside routing.rules_path; move it to {routing.rules_path}"
         )
     return _validate(RoutingRules, [layers.from_yaml(routing.rules_path)])
 
