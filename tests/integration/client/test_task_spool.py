@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from synthorg import App, InvalidRequest, Unavailable
-from synthorg.spool import Event, Spool
+from synthorg.spool import Spool, SpoolEvent
 from synthorg.spool.errors import SpoolFull
 from tests.support.broker import free_port
 from tests.support.waiting import until
@@ -56,7 +56,7 @@ async def test_submissions_outlast_the_outage_and_the_producer(system):
         echo.options(tier="nowhere").submit("bad")
 
     # A program that submits nothing still sends what an earlier run left.
-    Spool("left.db").append("tasks", [Event("left", "echo", b'{"id":"left","name":"echo"}')])
+    Spool("left.db").append("tasks", [SpoolEvent("left", "echo", b'{"id":"left","name":"echo"}')])
     App(api_url=server.url, spool="left.db")
     until(lambda: server.http.get("/tasks/left").is_success)
 
