@@ -9,15 +9,15 @@ from nats.js.errors import APIError, NoStreamResponseError
 from tenacity import AsyncRetrying, retry_if_exception_type, stop_after_delay, wait_exponential
 
 from synthorg.broker.connection import Locate
+from synthorg.broker.jetstream import NO_JETSTREAM, STREAM_MISSING
+from synthorg.broker.session import Link
 from synthorg.config.messaging import MessageBusSettings, NatsSettings
 from synthorg.errors import ConfigError, TooLarge, Unavailable
-from synthorg.messaging.bus.assets import Assets
 from synthorg.messaging.bus.base import MessageBus, Stored
+from synthorg.messaging.bus.jetstream_store import Assets
 from synthorg.messaging.bus.models import ChannelType
 from synthorg.messaging.bus.reader import QueueReader
 from synthorg.messaging.errors import NotRunning, NotSubscribed
-from synthorg.messaging.link import Link
-from synthorg.messaging.pulling import NO_JETSTREAM, STREAM_MISSING
 from synthorg.tasks.names import new_id
 
 T = TypeVar("T")

@@ -7,13 +7,13 @@ from collections.abc import Awaitable, Callable
 from nats.aio.msg import Msg
 from tenacity import AsyncRetrying, retry_if_exception_type, wait_exponential
 
+from synthorg.broker.jetstream import ACK, NAK, NO_CONSUMER, answer, asset_name, identity, pull
+from synthorg.broker.session import Link
 from synthorg.errors import Unavailable
 from synthorg.messaging.background import wait_for_event
-from synthorg.messaging.bus.assets import Assets
 from synthorg.messaging.bus.base import Stored, not_subscribed
+from synthorg.messaging.bus.jetstream_store import Assets
 from synthorg.messaging.errors import NotSubscribed
-from synthorg.messaging.link import Link
-from synthorg.messaging.pulling import ACK, NAK, NO_CONSUMER, answer, asset_name, identity, pull
 from synthorg.runtime.wakeup import cancel_and_wait
 
 _LONGEST_PULL = 5.0

@@ -13,7 +13,7 @@ from synthorg.messaging.background import wait_for_event
 from synthorg.messaging.encoding import JSON, MALFORMED, encode
 from synthorg.messaging.errors import HandlerFailed, NoReply, NotRunning
 from synthorg.messaging.transport.driver import Detach, Driver, Packet
-from synthorg.messaging.transport.hub import Hub, Route, shared_hub
+from synthorg.messaging.transport.local_router import Hub, Route, shared_hub
 from synthorg.messaging.transport.message import FAILURE, STATUS, TransportMessage, pack, unpack
 from synthorg.messaging.transport.replies import Replies, no_responders
 from synthorg.messaging.transport.resilient import ResilientPublisher

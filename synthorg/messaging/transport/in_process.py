@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from synthorg.messaging.transport.driver import Deliver, Detach, Driver, Packet
-from synthorg.messaging.transport.hub import Route, shared_hub
+from synthorg.messaging.transport.local_router import Route, shared_hub
 from synthorg.messaging.transport.replies import no_responders
 
 if TYPE_CHECKING:

@@ -15,9 +15,9 @@ from msgspec.structs import replace
 from nats.aio.msg import Msg
 
 from synthorg.broker.connection import BROKER_ERRORS, Interest, Locate
+from synthorg.broker.session import Link
 from synthorg.config import NatsSettings, Settings
 from synthorg.errors import TooLarge, Unavailable
-from synthorg.messaging.link import Link
 from synthorg.messaging.transport.driver import Deliver, Detach, Driver, Packet, Settle
 from synthorg.messaging.transport.message import ID, header_bytes
 from synthorg.messaging.transport.nats_confirm import Confirmer

@@ -10,10 +10,10 @@ from nats.aio.client import Client
 from nats.aio.msg import Msg
 from nats.js.errors import APIError
 
+from synthorg.broker.jetstream import NO_JETSTREAM, streams_for
+from synthorg.broker.session import Link, round_trip
 from synthorg.errors import Unavailable
 from synthorg.messaging.encoding import MALFORMED
-from synthorg.messaging.link import Link, round_trip
-from synthorg.messaging.pulling import NO_JETSTREAM, streams_for
 from synthorg.messaging.transport.driver import Packet
 from synthorg.messaging.transport.message import STATUS, header_bytes
 from synthorg.messaging.transport.replies import Replies

@@ -11,12 +11,7 @@ from nats.js import api
 from nats.js.errors import APIError, BadRequestError, NotFoundError
 from tenacity import AsyncRetrying, retry_if_exception_type, wait_exponential
 
-from synthorg.config.messaging import TransportSettings
-from synthorg.errors import ConfigError, Unavailable
-from synthorg.logs import get_logger
-from synthorg.messaging.background import wait_for_event
-from synthorg.messaging.link import Link
-from synthorg.messaging.pulling import (
+from synthorg.broker.jetstream import (
     ACK,
     IN_PROGRESS,
     NAK,
@@ -27,6 +22,11 @@ from synthorg.messaging.pulling import (
     pull,
     streams_for,
 )
+from synthorg.broker.session import Link
+from synthorg.config.messaging import TransportSettings
+from synthorg.errors import ConfigError, Unavailable
+from synthorg.logs import get_logger
+from synthorg.messaging.background import wait_for_event
 from synthorg.messaging.transport.driver import Settle
 from synthorg.messaging.transport.subjects import covers
 from synthorg.runtime.wakeup import cancel_and_wait

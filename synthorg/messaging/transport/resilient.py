@@ -15,7 +15,7 @@ from synthorg.messaging.background import wait_for_event
 from synthorg.messaging.encoding import MALFORMED
 from synthorg.messaging.transport.breaker import CircuitBreaker
 from synthorg.messaging.transport.driver import Driver, Packet
-from synthorg.messaging.transport.hub import Hub
+from synthorg.messaging.transport.local_router import Hub
 from synthorg.messaging.transport.message import ID, SERVED
 from synthorg.runtime.wakeup import cancel_and_wait
 from synthorg.spool import Drained, Rejection, Spool, SpoolEvent, StoredEvent, Verdict, adrain

@@ -18,7 +18,7 @@ from synthorg.messaging.background import wait_for_event
 from synthorg.messaging.encoding import MALFORMED
 from synthorg.messaging.errors import Unsupported
 from synthorg.messaging.transport.driver import Deliver, Detach, Driver, Packet
-from synthorg.messaging.transport.hub import Hub, Route
+from synthorg.messaging.transport.local_router import Hub, Route
 from synthorg.messaging.transport.zmq_proxy import HIGH_WATER_MARK, Proxy, load_curve
 from synthorg.runtime.wakeup import cancel_and_wait
 

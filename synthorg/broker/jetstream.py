@@ -11,9 +11,9 @@ from nats.aio.msg import Msg
 from nats.js.errors import APIError
 
 from synthorg.broker.connection import BROKER_ERRORS
+from synthorg.broker.session import Link
 from synthorg.errors import Unavailable
 from synthorg.messaging.background import wait_for_event
-from synthorg.messaging.link import Link
 
 ACK, NAK, IN_PROGRESS = b"+ACK", b"-NAK", b"+WPI"
 

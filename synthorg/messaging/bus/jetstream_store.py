@@ -12,11 +12,11 @@ from nats.js import api
 from nats.js.errors import APIError, BucketNotFoundError, NotFoundError
 
 from synthorg.broker.connection import BROKER_ERRORS
+from synthorg.broker.jetstream import CONSUMER_MISSING, STREAM_EXISTS, asset_name, escape, pull
+from synthorg.broker.session import Link
 from synthorg.config.messaging import BusRetention
 from synthorg.messaging.bus.models import ChannelType, participants
 from synthorg.messaging.encoding import MALFORMED
-from synthorg.messaging.link import Link
-from synthorg.messaging.pulling import CONSUMER_MISSING, STREAM_EXISTS, asset_name, escape, pull
 from synthorg.tasks.names import new_id
 
 _EPOCH, _CHANNEL, _SUBSCRIBER = "synthorg.epoch", "synthorg.channel", "synthorg.subscriber"

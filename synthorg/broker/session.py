@@ -14,7 +14,7 @@ from synthorg.config import NatsSettings
 from synthorg.errors import ConfigError, Forbidden, SynthOrgError, Unauthorized, Unavailable
 from synthorg.logs import get_logger
 
-log = get_logger(__name__)
+log = get_logger("synthorg.messaging.link")
 
 _DEFAULT_PREFIX = NatsSettings().stream_name_prefix
 
