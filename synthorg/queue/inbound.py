@@ -9,7 +9,7 @@ import msgspec
 from nats.aio.msg import Msg
 
 from synthorg.broker.connection import BrokerConnection
-from synthorg.broker.consumer import ACK, Puller, answer, delivery_id, nak_after
+from synthorg.broker.consumer import ACK, Puller, delivery_id, nak_after, send_acks
 from synthorg.broker.subjects import ORIGIN_HEADER
 from synthorg.engine.engine import TaskEngine
 from synthorg.engine.mutations.dead_letters import UNREADABLE, RecordInvalidMessage
@@ -58,7 +58,7 @@ async def consume(
         while True:
             if arrived:
                 batch, arrived[:] = arrived[:], []
-                await answer(connection, await asyncio.gather(*map(handle, batch)))
+                await send_acks(connection, await asyncio.gather(*map(handle, batch)))
             rest = puller.rest_until - time.monotonic()
             if rest <= 0 and (room := _BATCH - puller.awaited - len(arrived)) > _BATCH // 2:
                 await puller.ask(room)

@@ -9,7 +9,15 @@ import msgspec
 from nats.aio.msg import Msg
 
 from synthorg.broker.connection import BROKER_ERRORS
-from synthorg.broker.consumer import ACK, NAK, Puller, answer, delivery_id, nak_after
+from synthorg.broker.consumer import (
+    ACK,
+    NAK,
+    Puller,
+    delivery_count,
+    delivery_id,
+    nak_after,
+    send_acks,
+)
 from synthorg.broker.subjects import lane_consumer
 from synthorg.logs import get_logger
 from synthorg.runtime.wakeup import Wakeup
@@ -66,7 +74,7 @@ class Consumer:
             self.send_ack(reply, ACK)
         elif answer.refusal is not None and answer.refusal.code == "no_handler":
             # While the workers that have the handler are busy, it keeps coming back here.
-            deliveries = Msg.Metadata._from_reply(reply).num_delivered
+            deliveries = delivery_count(reply)
             self.send_ack(reply, nak_after(answer.delay * min(1 + deliveries // 16, 10)))
         else:
             self.send_ack(reply, nak_after(answer.delay))
@@ -87,7 +95,7 @@ class Consumer:
     async def flush(self) -> None:
         if self._acks:
             acks, self._acks = self._acks, []
-            await answer(self._server.broker, acks)
+            await send_acks(self._server.broker, acks)
 
     async def _follow_lanes(self) -> None:
         if self._pullers.keys() == self._lanes:

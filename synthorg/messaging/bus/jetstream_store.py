@@ -12,7 +12,10 @@ from nats.js import api
 from nats.js.errors import APIError, BucketNotFoundError, NotFoundError
 
 from synthorg.broker.connection import BROKER_ERRORS
-from synthorg.broker.jetstream import CONSUMER_MISSING, STREAM_EXISTS, asset_name, escape, pull
+from synthorg.broker.consumer import (
+    fetch,
+)
+from synthorg.broker.jetstream import CONSUMER_MISSING, STREAM_EXISTS, asset_name, escape
 from synthorg.broker.session import Link
 from synthorg.config.messaging import BusRetention
 from synthorg.messaging.bus.models import ChannelType, participants
@@ -173,7 +176,7 @@ class Assets:
         found: deque[Msg] = deque(maxlen=last)
         async with self._scan(stream, filter_subject=subject) as scan:
             left = scan.num_pending or 0
-            while left > 0 and (batch := await pull(self.link, stream, scan.name, min(left, 50))):
+            while left > 0 and (batch := await fetch(self.link, stream, scan.name, min(left, 50))):
                 found.extend(batch)
                 left -= len(batch)
         return list(found)

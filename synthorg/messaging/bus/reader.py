@@ -7,7 +7,15 @@ from collections.abc import Awaitable, Callable
 from nats.aio.msg import Msg
 from tenacity import AsyncRetrying, retry_if_exception_type, wait_exponential
 
-from synthorg.broker.jetstream import ACK, NAK, NO_CONSUMER, answer, asset_name, identity, pull
+from synthorg.broker.consumer import (
+    ACK,
+    NAK,
+    NO_CONSUMER,
+    delivery_id,
+    fetch,
+    send_ack,
+)
+from synthorg.broker.jetstream import asset_name
 from synthorg.broker.session import Link
 from synthorg.errors import Unavailable
 from synthorg.messaging.background import wait_for_event
@@ -97,15 +105,15 @@ class QueueReader:
 
     async def _hand_over(self, message: Msg, missed: int) -> Stored:
         self._ready = None
-        self._last, self._offset = identity(message), message.metadata.sequence.stream
+        self._last, self._offset = delivery_id(message), message.metadata.sequence.stream
         # This only fills a buffer, so no cancellation can come between the ack and the return.
-        await answer(self._link, message, ACK)
+        await send_ack(self._link.connection, message, ACK)
         return Stored(self._offset, message.data, missed)
 
     async def _give_back(self) -> None:
         ready, self._ready = self._ready, None
         if ready is not None:
-            await answer(self._link, ready[0], NAK)
+            await send_ack(self._link.connection, ready[0], NAK)
 
     async def _fetch(self) -> None:
         self._was_waiting = False
@@ -139,8 +147,8 @@ class QueueReader:
             self._was_waiting |= error.code != NO_CONSUMER
             raise
         for message in messages:
-            if identity(message) == self._last:  # its ack was lost
-                await answer(self._link, message, ACK)
+            if delivery_id(message) == self._last:  # its ack was lost
+                await send_ack(self._link.connection, message, ACK)
                 continue
             missed = 0
             # Only the oldest message of a full channel can come after an evicted one.
@@ -167,7 +175,7 @@ class QueueReader:
         started = now()
         left = max(self._deadlines, default=started) - started
         if left < _SHORTEST_PULL:
-            if found := await pull(self._link, assets.stream, name, 1):
+            if found := await fetch(self._link, assets.stream, name, 1):
                 return found
             self._empty_at = started
             self._changed.set()
@@ -177,6 +185,6 @@ class QueueReader:
         self._idle_from = now() + min(wait, _SHORTEST_PULL)
         self._changed.set()
         try:
-            return await pull(self._link, assets.stream, name, 1, wait)
+            return await fetch(self._link, assets.stream, name, 1, wait)
         finally:
             self._idle_from = None

@@ -11,17 +11,16 @@ from nats.js import api
 from nats.js.errors import APIError, BadRequestError, NotFoundError
 from tenacity import AsyncRetrying, retry_if_exception_type, wait_exponential
 
-from synthorg.broker.jetstream import (
+from synthorg.broker.consumer import (
     ACK,
     IN_PROGRESS,
     NAK,
-    NO_JETSTREAM,
-    answer,
-    asset_name,
-    identity,
-    pull,
-    streams_for,
+    delivery_id,
+    fetch,
+    nak_after,
+    send_ack,
 )
+from synthorg.broker.jetstream import NO_JETSTREAM, asset_name, streams_for
 from synthorg.broker.session import Link
 from synthorg.config.messaging import TransportSettings
 from synthorg.errors import ConfigError, Unavailable
@@ -77,7 +76,7 @@ class DurableReader:
             await cancel_and_wait(self._task)
         held, self._held = self._held, {}
         for message in held.values():
-            await answer(self._link, message, NAK)
+            await send_ack(self._link.connection, message, NAK)
 
     async def _keep_reading(self) -> None:
         while True:
@@ -86,7 +85,7 @@ class DurableReader:
                 wait=wait_exponential(multiplier=0.05, max=2),
             )(self._take)
             self._all_settled.clear()
-            self._held = {identity(message): message for message in messages}
+            self._held = {delivery_id(message): message for message in messages}
             for key, message in list(self._held.items()):
                 if key in self._done:  # its ack was lost
                     await self._settle(key, True)
@@ -95,14 +94,14 @@ class DurableReader:
             while self._held:
                 if not await wait_for_event(self._all_settled, self._settings.ack_wait_seconds / 3):
                     for message in list(self._held.values()):
-                        await answer(self._link, message, IN_PROGRESS)
+                        await send_ack(self._link.connection, message, IN_PROGRESS)
 
     async def _take(self) -> list[Msg]:
         await self._link.connection.wait_connected()
         try:
             if not self._stream:
                 await self._bind()
-            take = partial(pull, self._link, self._stream, self._consumer)
+            take = partial(fetch, self._link, self._stream, self._consumer)
             return await take(self._batch) or await take(1, _IDLE_SECONDS)
         except Exception as error:
             # The broker may have lost its store.
@@ -128,10 +127,10 @@ class DurableReader:
             self._done[key] = None
             if len(self._done) > _REMEMBERED:
                 self._done.popitem(last=False)
-            await answer(self._link, message, ACK)
+            await send_ack(self._link.connection, message, ACK)
         else:
             delay = min(0.25 * 2 ** min(attempt - 1, 10), self._settings.ack_wait_seconds)
-            await answer(self._link, message, NAK + b' {"delay":%d}' % int(delay * 1e9))
+            await send_ack(self._link.connection, message, nak_after(delay))
         if not self._held:
             self._all_settled.set()
 
