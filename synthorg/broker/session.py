@@ -6,10 +6,10 @@ import ssl
 from collections.abc import AsyncIterator, Callable
 
 from nats.aio.client import Client
-from nats.errors import NoRespondersError
-from nats.js.errors import ServiceUnavailableError
+from nats.js.errors import NoStreamResponseError
 
 from synthorg.broker.connection import BROKER_ERRORS, BrokerConnection, Locate
+from synthorg.broker.jetstream import is_no_responders
 from synthorg.config import NatsSettings
 from synthorg.errors import ConfigError, Forbidden, SynthOrgError, Unauthorized, Unavailable
 from synthorg.logs import get_logger
@@ -71,9 +71,7 @@ class Link:
             raise
         except BROKER_ERRORS as error:
             cause = str(error) or "no answer" if client.is_connected else "the connection was lost"
-            if isinstance(error, ServiceUnavailableError | NoRespondersError) and not getattr(
-                error, "description", None
-            ):
+            if is_no_responders(error) and not isinstance(error, NoStreamResponseError):
                 cause = "JetStream does not answer; is it enabled (nats-server -js)?"
             raise Unavailable(f"the broker failed: {cause}", code="broker_unavailable") from error
 

@@ -7,14 +7,17 @@ import shutil
 import sqlite3
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import msgspec
 from msgspec import Struct
+from nats.errors import NoRespondersError
+from nats.js.errors import APIError
 
 from synthorg.broker.connection import BROKER_ERRORS, BrokerConnection
 from synthorg.broker.discovery import broker_settings
 from synthorg.broker.embedded import find_binary
+from synthorg.broker.jetstream import is_no_responders
 from synthorg.broker.subjects import DEAD_CONSUMER, INCOMING_CONSUMER, Subjects
 from synthorg.cli.output import collect, count
 from synthorg.client import Client
@@ -182,24 +185,28 @@ async def _visit_broker(nats: NatsSettings, *, has_stream: bool) -> list[Finding
 
 
 async def _stream(connection: BrokerConnection, name: str) -> Finding:
-    async def ask(subject: str) -> dict[str, Any]:
-        reply = await connection.client.request(f"$JS.API.{subject}", b"", timeout=_SECONDS)
-        return msgspec.json.decode(reply.data, type=dict[str, Any])
-
-    remake = "the server makes it again within seconds; if it does not, see its log"
-    info = await ask(f"STREAM.INFO.{name}")
-    if "error" in info:
-        return Finding("stream", "failed", f"{name}: {info['error'].get('description')}", remake)
-    config, state = info["config"], info["state"]
-    if config["retention"] != "workqueue" or config["discard"] != "new" or config.get("max_age"):
+    manager = connection.client.jsm(timeout=_SECONDS)
+    try:
+        info = await manager.stream_info(name)
+    except APIError as error:
+        if is_no_responders(error):
+            raise NoRespondersError from None
+        remedy = "the server makes it again within seconds; if it does not, see its log"
+        return Finding("stream", "failed", f"{name}: {error.description}", remedy)
+    config, state = info.config, info.state
+    if config.retention != "workqueue" or config.discard != "new" or config.max_age:
         detail = f"{name} has been changed so that it can drop messages"
         return Finding("stream", "failed", detail, "delete the stream; the server refills it")
     for consumer in (INCOMING_CONSUMER, DEAD_CONSUMER):
-        if "error" in await ask(f"CONSUMER.INFO.{name}.{consumer}"):
+        try:
+            await manager.consumer_info(name, consumer)
+        except APIError as error:
+            if is_no_responders(error):
+                raise NoRespondersError from None
             detail = f"{name} lacks its consumer {consumer!r}"
             return Finding("stream", "failed", detail, "restart the server, which makes it")
-    held = f"{count(state['messages'], 'message')} and {count(state['consumer_count'], 'consumer')}"
-    if 0 < config["max_bytes"] * 0.8 < state["bytes"]:
+    held = f"{count(state.messages, 'message')} and {count(state.consumer_count, 'consumer')}"
+    if 0 < (config.max_bytes or 0) * 0.8 < state.bytes:
         remedy = "slow down what publishes on its incoming subject"
         return Finding("stream", "warning", f"{name} is nearly full, with {held}", remedy)
     return Finding("stream", "ok", f"{name} has {held}")

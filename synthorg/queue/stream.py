@@ -1,12 +1,14 @@
 """The WorkQueue stream and its consumers. The server owns their settings; workers only bind."""
 
-from collections.abc import Sequence
-from typing import Any
+import contextlib
+from collections.abc import Iterator, Sequence
 
 import msgspec
-import nats.errors
+from nats.js import JetStreamContext, api
+from nats.js.errors import APIError, NoStreamResponseError
 
 from synthorg.broker.connection import BrokerConnection
+from synthorg.broker.jetstream import STREAM_MISSING, is_no_responders
 from synthorg.broker.subjects import (
     DEAD_CONSUMER,
     INCOMING_CONSUMER,
@@ -23,16 +25,8 @@ from synthorg.tasks.record import OutboxMessage
 from synthorg.tasks.validation import MIB
 
 _TIMEOUT = 3.0
-_STREAM_MISSING = 10059
-_SECOND = 10**9
 
 _encode = msgspec.json.Encoder().encode
-
-
-class BrokerRefusal(Unavailable):
-    def __init__(self, error: dict[str, Any]) -> None:
-        super().__init__(f"the broker refused: {error.get('description')}")
-        self.number = error.get("err_code")
 
 
 class TaskStream:
@@ -44,35 +38,36 @@ class TaskStream:
     async def provide(self) -> None:
         """Make the stream and the server's own consumers, and drop all ready messages."""
         subjects = self.subjects
-        config = {
-            "name": subjects.stream,
-            "subjects": [subjects.all_ready, subjects.dead(">"), subjects.incoming],
-            "retention": "workqueue",
-            "storage": "file",
+        config = api.StreamConfig(
+            name=subjects.stream,
+            subjects=[subjects.all_ready, subjects.dead(">"), subjects.incoming],
+            retention=api.RetentionPolicy.WORK_QUEUE,
+            storage=api.StorageType.FILE,
             # Discarding old messages, or any age limit, would drop work silently.
-            "discard": "new",
-            "max_bytes": 256 * MIB,
-            "max_consumers": 100_000,
-            "num_replicas": self._settings.nats.replicas,
-        }
-        try:
-            await self._call(f"$JS.API.STREAM.UPDATE.{subjects.stream}", _encode(config))
-        except BrokerRefusal as refusal:
-            if refusal.number != _STREAM_MISSING:
-                raise
-            await self._call(f"$JS.API.STREAM.CREATE.{subjects.stream}", _encode(config))
-        purge = _encode({"filter": subjects.all_ready})
-        await self._call(f"$JS.API.STREAM.PURGE.{subjects.stream}", purge)
+            discard=api.DiscardPolicy.NEW,
+            max_bytes=256 * MIB,
+            max_consumers=100_000,
+            num_replicas=self._settings.nats.replicas,
+        )
+        with self._jetstream() as jetstream:
+            try:
+                await jetstream.update_stream(config)
+            except APIError as error:
+                if error.err_code != STREAM_MISSING:
+                    raise
+                await jetstream.add_stream(config)
+            await jetstream.purge_stream(subjects.stream, subject=subjects.all_ready)
         await self._provide_consumer(DEAD_CONSUMER, subjects.dead(">"))
         await self._provide_consumer(INCOMING_CONSUMER, subjects.incoming)
 
     async def check(self) -> None:
         """Raise if the stream was deleted under us."""
-        await self._call(f"$JS.API.CONSUMER.INFO.{self.subjects.stream}.{INCOMING_CONSUMER}", b"")
+        with self._jetstream() as jetstream:
+            await jetstream.consumer_info(self.subjects.stream, INCOMING_CONSUMER)
 
     async def open_lane(self, lane: Lane) -> None:
         await self._provide_consumer(
-            lane_consumer(lane), self.subjects.ready(lane, ">"), inactive_threshold=3600 * _SECOND
+            lane_consumer(lane), self.subjects.ready(lane, ">"), inactive_threshold=3600
         )
 
     async def request_heartbeats(self) -> None:
@@ -91,7 +86,8 @@ class TaskStream:
         ]
         for message in messages[:-1]:
             await client.publish(*message)
-        await self._call(*messages[-1])
+        with self._jetstream() as jetstream:
+            await jetstream.publish(*messages[-1])
 
     async def publish_outbox_message(self, message: OutboxMessage) -> None:
         """Return once the broker has stored a dead letter's notice. A result is only sent."""
@@ -103,32 +99,38 @@ class TaskStream:
                 "Nats-Msg-Id": f"dead:{message.about}:{message.seq}",
                 ORIGIN_HEADER: "server",
             }
-            await self._call(self.subjects.dead(message.about), body, headers)
+            with self._jetstream() as jetstream:
+                await jetstream.publish(self.subjects.dead(message.about), body, headers=headers)
 
-    async def _provide_consumer(self, name: str, subject: str, **more: object) -> None:
-        config = {
-            "durable_name": name,
-            "filter_subject": subject,
-            "ack_policy": "explicit",
-            "ack_wait": int(self._settings.queue.ack_wait_seconds * _SECOND),
+    async def _provide_consumer(
+        self, name: str, subject: str, inactive_threshold: float | None = None
+    ) -> None:
+        config = api.ConsumerConfig(
+            # With `name`, the request's subject holds the filter, which permissions can match.
+            name=name,
+            durable_name=name,
+            filter_subject=subject,
+            ack_policy=api.AckPolicy.EXPLICIT,
+            ack_wait=self._settings.queue.ack_wait_seconds,
             # The engine counts attempts: the broker would keep a spent message for ever.
-            "max_deliver": -1,
+            max_deliver=-1,
             # A nak'd message counts as pending, and enough of them would block fresh work.
-            "max_ack_pending": -1,
-            "max_waiting": 100_000,
-            **more,
-        }
-        stream = self.subjects.stream
-        request = _encode({"stream_name": stream, "config": config})
-        await self._call(f"$JS.API.CONSUMER.CREATE.{stream}.{name}.{subject}", request)
+            max_ack_pending=-1,
+            max_waiting=100_000,
+            inactive_threshold=inactive_threshold,
+        )
+        with self._jetstream() as jetstream:
+            await jetstream.add_consumer(self.subjects.stream, config)
 
-    async def _call(self, subject: str, body: bytes, headers: dict[str, str] | None = None) -> None:
+    @contextlib.contextmanager
+    def _jetstream(self) -> Iterator[JetStreamContext]:
+        """JetStream on the present connection. Its errors come out as `Unavailable`."""
         try:
-            reply = await self._connection.client.request(subject, body, _TIMEOUT, headers=headers)
-        except nats.errors.NoRespondersError:
+            yield self._connection.client.jetstream(timeout=_TIMEOUT)
+        except (APIError, NoStreamResponseError) as error:
+            if isinstance(error, APIError) and not is_no_responders(error):
+                raise Unavailable(f"the broker refused: {error.description}") from None
             raise Unavailable(
                 "JetStream does not answer: its cluster is electing a leader, or it is not "
                 "enabled on the broker (nats-server -js)"
             ) from None
-        if error := msgspec.json.decode(reply.data).get("error"):
-            raise BrokerRefusal(error)

@@ -160,14 +160,10 @@ class Consumer:
         ack = nak_after(1)
         try:
             headers = {"Nats-Msg-Id": f"unreadable:{delivery_id(message)}"}
-            stored = await self._server.broker.client.request(
-                subject, msgspec.json.encode(report), 2, headers=headers
-            )
-            if "error" not in msgspec.json.decode(stored.data):
-                log.warning(
-                    "a message was unreadable; see its dead letter", subject=message.subject
-                )
-                ack = ACK
+            jetstream = self._server.broker.client.jetstream()
+            await jetstream.publish(subject, msgspec.json.encode(report), 2, headers=headers)
+            log.warning("a message was unreadable; see its dead letter", subject=message.subject)
+            ack = ACK
         except BROKER_ERRORS:
             pass
         self.send_ack(message.reply, ack)
