@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable, Mapping, Sequence
 from contextvars import Context
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 from synthorg import tracing
 from synthorg.errors import RequestError, SynthOrgError, Unavailable
@@ -18,11 +18,25 @@ from synthorg.tasks.names import new_id
 
 if TYPE_CHECKING:
     from synthorg.broker.connection import Locate
-    from synthorg.client import AsyncClient
     from synthorg.config import Settings
 
 #: Below the size of an inbox, so that one `ask_many` cannot overflow it.
 _QUESTIONS_AT_ONCE = 100
+
+
+class ApiRequester(Protocol):
+    """The part of the HTTP client that asking through the server needs."""
+
+    async def request(
+        self,
+        method: str,
+        path: str,
+        body: bytes,
+        *,
+        shape: type[dict[str, Any]],
+        timeout: float,
+        retry: bool,
+    ) -> dict[str, Any]: ...
 
 
 class Line:
@@ -36,7 +50,7 @@ class Line:
         self,
         settings: "Settings",
         locate: "Locate",
-        client: Callable[[], "AsyncClient"],
+        client: Callable[[], ApiRequester],
         is_host: bool,
     ) -> None:
         kind = transport_kind(settings)
