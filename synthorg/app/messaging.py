@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from synthorg.client import AsyncClient
     from synthorg.config import NatsSettings, Settings
     from synthorg.messaging import AgentReply, MessageBus, Transport
-    from synthorg.messaging.agents.client import Line
+    from synthorg.messaging.agents.client import AgentClient
     from synthorg.messaging.agents.models import AgentDefinition, Capabilities
 
 A = TypeVar("A", bound=Callable[..., Any])
@@ -38,8 +38,8 @@ class AppMessaging:
         #: The app's agents, by full name.
         self.agents: dict[str, AgentDefinition] = {}
         self._hosts: list[str] = []
-        self._line: Line | None = None
-        self._located: NatsSettings | None = None
+        self._agent_client: AgentClient | None = None
+        self._broker_settings: NatsSettings | None = None
 
     def transport(self) -> Transport:
         """Return a new transport for publish, subscribe and request. Use it with `async with`."""
@@ -121,7 +121,7 @@ class AppMessaging:
 
         Raises `AgentNotFound` at once, `AgentFailed`, or `NoReply`, which is a `TimeoutError`.
         """
-        reply = await self._open_line().ask(
+        reply = await self._get_agent_client().ask(
             self._full_name(name), payload, capability, timeout, correlation_id, headers
         )
         return reply.payload
@@ -139,7 +139,7 @@ class AppMessaging:
         """
         pairs = questions.items() if isinstance(questions, Mapping) else questions
         named = [(self._full_name(name), payload) for name, payload in pairs]
-        return await self._open_line().ask_many(named, timeout, headers)
+        return await self._get_agent_client().ask_many(named, timeout, headers)
 
     @contextlib.asynccontextmanager
     async def host_agents(self, worker_id: str) -> AsyncIterator[None]:
@@ -147,8 +147,8 @@ class AppMessaging:
         async with contextlib.AsyncExitStack() as stack:
             self._hosts.append(worker_id)
             stack.callback(self._hosts.remove, worker_id)
-            stack.push_async_callback(self._close_line)
-            await self._close_line()
+            stack.push_async_callback(self._close_agent_client)
+            await self._close_agent_client()
             if self.agents:
                 from synthorg.messaging.agents.host import hosting
 
@@ -165,17 +165,19 @@ class AppMessaging:
         full = f"{self.namespace}.{name}"
         return full if "." not in name or full in self.agents else name
 
-    def _open_line(self) -> Line:
-        if self._line is None:
-            from synthorg.messaging.agents.client import Line
+    def _get_agent_client(self) -> AgentClient:
+        if self._agent_client is None:
+            from synthorg.messaging.agents.client import AgentClient
 
-            self._line = Line(self.settings, self._locate, lambda: self.aclient, bool(self._hosts))
-        return self._line
+            self._agent_client = AgentClient(
+                self.settings, self._locate, lambda: self.aclient, bool(self._hosts)
+            )
+        return self._agent_client
 
-    async def _close_line(self) -> None:
-        line, self._line = self._line, None
-        if line is not None:
-            await line.close()
+    async def _close_agent_client(self) -> None:
+        client, self._agent_client = self._agent_client, None
+        if client is not None:
+            await client.close()
 
     async def _locate(self) -> NatsSettings:
         """The server knows the prefix and the login. With a NATS URL, an app can do without."""
@@ -190,11 +192,11 @@ class AppMessaging:
                 "GET", "/connection", shape=Connection, timeout=3, retry=False
             )
         except RequestError as error:
-            if self._located is not None and isinstance(error, Unavailable):
-                return self._located
+            if self._broker_settings is not None and isinstance(error, Unavailable):
+                return self._broker_settings
             if settings.nats.urls:
                 return settings.nats
             problem = f"cannot ask the server where its broker is: {error}"
             raise type(error)(problem, code=error.code) from None
-        self._located = broker_settings(connection, settings)
-        return self._located
+        self._broker_settings = broker_settings(connection, settings)
+        return self._broker_settings

@@ -25,20 +25,20 @@ log = get_logger(__name__)
 #: What a call to the broker raises when the broker is away, slow or not ready.
 BROKER_ERRORS = (nats.errors.Error, OSError, TimeoutError, Unavailable)
 
-Locate = Callable[[], Awaitable[NatsSettings]]
+SettingsResolver = Callable[[], Awaitable[NatsSettings]]
 
 
 @dataclass(eq=False)
-class Interest:
+class PersistentSubscription:
     """A subscription that is made again on every new connection."""
 
     subject: str
     callback: Callable[[Msg], Awaitable[None]]
     queue_group: str
-    live: Subscription | None = None
+    active: Subscription | None = None
 
 
-class _Client(Client):
+class _NatsClient(Client):
     async def _process_op_err(self, e: Exception) -> None:
         # nats-py would write these to the dead socket, raise, and leave its tasks running.
         self._pending, self._pending_data_size = [], 0
@@ -56,21 +56,25 @@ class BrokerConnection:
     """
 
     def __init__(
-        self, settings: NatsSettings | Locate, *, name: str, tls: ssl.SSLContext | None = None
+        self,
+        settings: NatsSettings | SettingsResolver,
+        *,
+        name: str,
+        tls: ssl.SSLContext | None = None,
     ) -> None:
         self._settings = settings
         self._name = name
         self._tls = tls
         self._client: Client | None = None
-        self._interests: list[Interest] = []
+        self._subscriptions: list[PersistentSubscription] = []
         self._listeners: list[Callable[[bool], None]] = []
         self._connected = asyncio.Event()
-        self._keeper: asyncio.Task[None] | None = None
+        self._task: asyncio.Task[None] | None = None
         self._attempts = itertools.count()
-        self._longest_wait = 2.0
-        self._quiet = False
+        self._max_backoff = 2.0
+        self._outage_logged = False
         self.last_error = ""
-        #: Whether the last attempt failed on a login or a certificate, which waiting cannot mend.
+        #: Whether the last attempt failed on a login or a certificate, which a retry cannot fix.
         self.was_refused = False
 
     @property
@@ -90,8 +94,10 @@ class BrokerConnection:
 
     def start(self) -> None:
         """Begin connecting, and return at once."""
-        if self._keeper is None:
-            self._keeper = asyncio.create_task(self._keep(), name=f"{self._name} connection")
+        if self._task is None:
+            self._task = asyncio.create_task(
+                self._reconnect_loop(), name=f"{self._name} connection"
+            )
 
     async def wait_connected(self, timeout: float | None = None) -> None:
         try:
@@ -105,54 +111,56 @@ class BrokerConnection:
 
     async def stop(self) -> None:
         """Send what is pending, if the broker is there, and close."""
-        keeper, self._keeper = self._keeper, None
-        if keeper is None:
+        task, self._task = self._task, None
+        if task is None:
             return
         with contextlib.suppress(*BROKER_ERRORS):
             async with asyncio.timeout(2):
                 await self.client.flush()
-        if keeper.cancelling():
+        if task.cancelling():
             # It is already closing its client, and a second cancellation would cut that short.
-            await asyncio.wait([keeper], timeout=1.5)
-        await cancel_and_wait(keeper)
+            await asyncio.wait([task], timeout=1.5)
+        await cancel_and_wait(task)
 
     async def subscribe(
         self, subject: str, callback: Callable[[Msg], Awaitable[None]], queue_group: str = ""
-    ) -> Interest:
-        interest = Interest(subject, callback, queue_group)
-        self._interests.append(interest)
+    ) -> PersistentSubscription:
+        subscription = PersistentSubscription(subject, callback, queue_group)
+        self._subscriptions.append(subscription)
         with contextlib.suppress(*BROKER_ERRORS):
-            interest.live = await self.client.subscribe(subject, queue_group, callback)
-        return interest
+            subscription.active = await self.client.subscribe(subject, queue_group, callback)
+        return subscription
 
-    async def unsubscribe(self, interest: Interest, *, drain: bool = False) -> None:
+    async def unsubscribe(
+        self, subscription: PersistentSubscription, *, drain: bool = False
+    ) -> None:
         """With `drain`, messages that the broker has already sent still reach the callback."""
-        if interest in self._interests:
-            self._interests.remove(interest)
-            if interest.live is not None:
+        if subscription in self._subscriptions:
+            self._subscriptions.remove(subscription)
+            if subscription.active is not None:
                 with contextlib.suppress(*BROKER_ERRORS):
                     async with asyncio.timeout(1):
                         if drain:
-                            await interest.live.drain()  # type: ignore[no-untyped-call]
+                            await subscription.active.drain()  # type: ignore[no-untyped-call]
                         else:
-                            await interest.live.unsubscribe()
+                            await subscription.active.unsubscribe()
 
-    async def _keep(self) -> None:
+    async def _reconnect_loop(self) -> None:
         backoff = wait_exponential(multiplier=0.05)
         client: Client
         closed: asyncio.Event
         while True:
             client, closed = await AsyncRetrying(
                 retry=retry_if_exception_type(Exception),
-                wait=lambda state: min(backoff(state), self._longest_wait),
+                wait=lambda state: min(backoff(state), self._max_backoff),
             )(self._connect)
             try:
                 self._client = client
                 self._connected.set()
-                if self._quiet:
+                if self._outage_logged:
                     log.info("connected to the broker", client=self._name)
-                self._quiet = False
-                self._tell(True)
+                self._outage_logged = False
+                self._notify_listeners(True)
                 # The client's close can fail on a reset socket before it calls back.
                 while client.is_connected:
                     with contextlib.suppress(TimeoutError):
@@ -162,21 +170,21 @@ class BrokerConnection:
                 self._client = None
                 self._connected.clear()
                 await _close(client)
-            self._note_outage("the connection was lost")
-            self._tell(False)
+            self._record_outage("the connection was lost")
+            self._notify_listeners(False)
 
     async def _connect(self) -> tuple[Client, asyncio.Event]:
-        client, closed, where = _Client(), asyncio.Event(), ""
+        client, closed, error_prefix = _NatsClient(), asyncio.Event(), ""
 
         async def on_closed() -> None:
             closed.set()
 
         try:
-            fixed = self._settings
-            settings = fixed if isinstance(fixed, NatsSettings) else await fixed()
-            self._longest_wait = settings.reconnect_time_wait_seconds
+            source = self._settings
+            settings = source if isinstance(source, NatsSettings) else await source()
+            self._max_backoff = settings.reconnect_time_wait_seconds
             url = settings.urls[next(self._attempts) % len(settings.urls)]
-            where = f"{without_credentials(url)}: "
+            error_prefix = f"{without_credentials(url)}: "
             tls = self._tls or client_tls(settings.tls, required=url.startswith("tls:"))
             async with asyncio.timeout(5):
                 await client.connect(
@@ -194,14 +202,14 @@ class BrokerConnection:
                     tls=tls,
                     **_credentials(settings),
                 )
-                # An interest may be added or removed while this waits.
-                made: set[Interest] = set()
-                while missing := [each for each in self._interests if each not in made]:
+                # A subscription may be added or removed while this waits.
+                subscribed: set[PersistentSubscription] = set()
+                while missing := [each for each in self._subscriptions if each not in subscribed]:
                     for each in missing:
-                        each.live = await client.subscribe(
+                        each.active = await client.subscribe(
                             each.subject, each.queue_group, each.callback
                         )
-                    made.update(missing)
+                    subscribed.update(missing)
                     await client.flush()
         except BaseException as error:
             await _close(client)
@@ -209,19 +217,19 @@ class BrokerConnection:
                 word in str(error).lower() for word in ("authoriz", "authentic", "secure conn")
             )
             if isinstance(error, nats.errors.NoServersError):
-                self._note_outage(where + "nothing answers there")
+                self._record_outage(error_prefix + "nothing answers there")
             elif isinstance(error, Exception):
-                self._note_outage(where + (str(error) or type(error).__name__))
+                self._record_outage(error_prefix + (str(error) or type(error).__name__))
             raise
         return client, closed
 
-    def _note_outage(self, cause: str) -> None:
+    def _record_outage(self, cause: str) -> None:
         self.last_error = cause
-        if not self._quiet:
-            self._quiet = True
+        if not self._outage_logged:
+            self._outage_logged = True
             log.warning("no connection to the broker; retrying", client=self._name, cause=cause)
 
-    def _tell(self, connected: bool) -> None:
+    def _notify_listeners(self, connected: bool) -> None:
         for listener in self._listeners:
             try:
                 listener(connected)

@@ -13,8 +13,8 @@ from collections.abc import Callable, Iterable
 from nats.aio.client import Client
 from nats.aio.msg import Msg
 
-from synthorg.broker.connection import BROKER_ERRORS, BrokerConnection, Interest
-from synthorg.broker.session import Link
+from synthorg.broker.connection import BROKER_ERRORS, BrokerConnection, PersistentSubscription
+from synthorg.broker.session import BrokerSession
 from synthorg.errors import Unavailable
 from synthorg.tasks.names import new_id
 
@@ -57,7 +57,9 @@ async def _send_pull(
     await client.publish(f"$JS.API.CONSUMER.MSG.NEXT.{stream}.{consumer}", request, reply=inbox)
 
 
-async def fetch(link: Link, stream: str, consumer: str, batch: int, wait: float = 0) -> list[Msg]:
+async def fetch(
+    session: BrokerSession, stream: str, consumer: str, batch: int, wait: float = 0
+) -> list[Msg]:
     """Return up to `batch` messages, waiting `wait` seconds for them. If cancelled, nak them."""
     messages: list[Msg] = []
     status: dict[str, str] = {}
@@ -71,7 +73,7 @@ async def fetch(link: Link, stream: str, consumer: str, batch: int, wait: float 
         if not message.reply or len(messages) == batch:
             ended.set()
 
-    async with link.call(wait + 5) as client:
+    async with session.call(wait + 5) as client:
         inbox = await client.subscribe(client.new_inbox(), cb=collect)
         try:
             await _send_pull(client, stream, consumer, inbox.subject, batch, wait)
@@ -82,7 +84,7 @@ async def fetch(link: Link, stream: str, consumer: str, batch: int, wait: float 
                     async with asyncio.timeout(1):
                         await ended.wait()
             for message in messages:
-                await send_ack(link.connection, message, NAK)
+                await send_ack(session.connection, message, NAK)
             raise
         finally:
             with contextlib.suppress(*BROKER_ERRORS):
@@ -111,66 +113,66 @@ class Puller:
         self._on_message = on_message
         self._on_ended = on_ended
         self._inbox = f"_INBOX.{new_id()}"
-        self._interest: Interest | None = None
-        self._asked = 0
+        self._subscription: PersistentSubscription | None = None
+        self._pending = 0
         self._client: object = None
         #: When it last asked, and before when it should not ask again, on the monotonic clock.
-        self.asked_at = 0.0
-        self.rest_until = 0.0
+        self.requested_at = 0.0
+        self.retry_at = 0.0
 
     @property
-    def awaited(self) -> int:
+    def pending(self) -> int:
         """How many messages may still come."""
-        if self._asked and (
+        if self._pending and (
             not self._connection.is_connected
             or self._connection.client is not self._client
             # The notice that a pull has ended can be lost.
-            or time.monotonic() > self.asked_at + _PULL_SECONDS + 1
+            or time.monotonic() > self.requested_at + _PULL_SECONDS + 1
         ):
-            self._asked = 0
-        return self._asked
+            self._pending = 0
+        return self._pending
 
-    async def ask(self, count: int) -> None:
-        self.asked_at = time.monotonic()
+    async def request(self, count: int) -> None:
+        self.requested_at = time.monotonic()
         try:
             client = self._connection.client
-            if self._interest is None:
-                self._interest = await self._connection.subscribe(self._inbox, self._receive)
-            self._asked, self._client = self.awaited + count, client
+            if self._subscription is None:
+                self._subscription = await self._connection.subscribe(self._inbox, self._receive)
+            self._pending, self._client = self.pending + count, client
             await _send_pull(
                 client, self._stream, self._consumer, self._inbox, count, _PULL_SECONDS
             )
         except BROKER_ERRORS:
-            self._rest()
+            self._back_off()
 
     async def close(self) -> None:
         """Stop listening, which ends the open pulls. What is on its way is still handed over."""
-        interest, self._interest, self._asked = self._interest, None, 0
-        if interest is not None:
-            await self._connection.unsubscribe(interest, drain=True)
+        subscription, self._subscription, self._pending = self._subscription, None, 0
+        if subscription is not None:
+            await self._connection.unsubscribe(subscription, drain=True)
 
     async def _receive(self, message: Msg) -> None:
         if message.reply:
-            self._asked = max(0, self._asked - 1)
+            self._pending = max(0, self._pending - 1)
             self._on_message(message)
             return
         status = message.headers or {}
         unserved = status.get("Nats-Pending-Messages", "")
         if status.get("Status") == _EXPIRED and unserved.isdigit():
-            self._asked = max(0, self._asked - int(unserved))
+            self._pending = max(0, self._pending - int(unserved))
         else:
-            # The consumer is gone or has a new leader. The server puts that right.
-            self._rest()
+            # The consumer is gone or has a new leader. The server repairs that.
+            self._back_off()
         self._on_ended()
 
-    def _rest(self) -> None:
-        self._asked, self.rest_until = 0, time.monotonic() + _RETRY_SECONDS
+    def _back_off(self) -> None:
+        self._pending, self.retry_at = 0, time.monotonic() + _RETRY_SECONDS
 
 
 def delivery_id(message: Msg) -> str:
     """What a redelivery has in common with the first. Sequences alone restart after a wipe."""
-    about = message.metadata
-    return f"{about.sequence.stream}@{about.timestamp.timestamp()}"
+    metadata = message.metadata
+    return f"{metadata.sequence.stream}@{metadata.timestamp.timestamp()}"
 
 
 def delivery_count(reply: str) -> int:

@@ -32,20 +32,20 @@ _ANY_ADDRESS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 def find_binary(configured: Path | None = None) -> str:
     """Find `nats-server`. The wheel puts it in a scripts folder, which need not be on PATH."""
     if configured is not None:
-        return _checked(str(configured))
+        return _check_version(str(configured))
     schemes = (sysconfig.get_default_scheme(), sysconfig.get_preferred_scheme("user"))
     folders = os.pathsep.join(sysconfig.get_path("scripts", scheme) for scheme in schemes)
     if packaged := shutil.which("nats-server", path=folders):
         return packaged
     if installed := shutil.which("nats-server"):
-        return _checked(installed)
+        return _check_version(installed)
     raise ConfigError(
         "nats-server was not found; install it (2.11 or later), or name it in "
         "communication.message_bus.nats.server_binary, or use --nats-url"
     )
 
 
-def _checked(binary: str) -> str:
+def _check_version(binary: str) -> str:
     try:
         output = subprocess.run([binary, "--version"], capture_output=True, timeout=10, text=True)
     except (OSError, subprocess.TimeoutExpired) as error:
@@ -123,8 +123,8 @@ class EmbeddedBroker:
     async def _choose_port_and_token(self) -> None:
         record = self._folder / "broker.json"
         try:
-            kept = json.loads(record.read_text())
-            port, token = int(kept["port"]), str(kept["token"])
+            saved = json.loads(record.read_text())
+            port, token = int(saved["port"]), str(saved["token"])
         except (OSError, ValueError, KeyError, TypeError):
             port, token = 0, ""
         preferred = self._settings.port or port or (0 if self._settings.port == 0 else DEFAULT_PORT)
@@ -149,8 +149,8 @@ class EmbeddedBroker:
     def _try_port(self, port: int) -> int:
         family = socket.AF_INET6 if ":" in self._host else socket.AF_INET
         try:
-            with socket.create_server((self._host, port), family=family) as probe:
-                return int(probe.getsockname()[1])
+            with socket.create_server((self._host, port), family=family) as listener:
+                return int(listener.getsockname()[1])
         except OSError:
             return 0
 

@@ -18,7 +18,7 @@ def escape(text: str, keep: str = "") -> str:
     return quote(text, safe=keep).replace(".", "%2E").replace("~", "%7E")
 
 
-def asset_name(*parts: str) -> str:
+def resource_name(*parts: str) -> str:
     """Name a stream or a consumer. Different parts never give the same name."""
     name = "@".join(escape(part).replace("%", "=") for part in parts)
     # The server makes a folder of this name: it must be short, and unique even where the file

@@ -11,7 +11,7 @@ from synthorg.cli.options import ApiUrl, Json, connect
 from synthorg.errors import SynthOrgError
 from synthorg.messaging.agents.models import check_name
 from synthorg.messaging.agents.registry import Agent
-from synthorg.messaging.agents.request import check_question
+from synthorg.messaging.agents.request import check_request
 from synthorg.messaging.agents.wire import ask_path, path_of
 from synthorg.tasks.views import Page
 
@@ -67,7 +67,7 @@ def ask(
     """
     by_name, by_capability = (None, name) if capability else (name, None)
     with as_usage_errors():
-        check_question(by_name, by_capability, timeout)
+        check_request(by_name, by_capability, timeout)
     body = {"payload": msgspec.Raw(json_text(payload, "the payload")), "timeout": timeout}
     answer = connect(api_url).request(
         "POST",

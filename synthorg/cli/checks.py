@@ -38,7 +38,7 @@ from synthorg.store.location import postgres_url, sqlite_path
 from synthorg.store.migrations import is_behind
 from synthorg.tasks.views import Queue
 
-_SECONDS = 3.0
+_TIMEOUT_SECONDS = 3.0
 _LOW_DISK = 500 * 10**6
 _START_WORKERS = "run `synthorg worker start --app MODULE:ATTR`"
 
@@ -50,7 +50,7 @@ class Finding(Struct):
     remedy: str | None = None
 
 
-class _Readiness(Struct):
+class _ReadinessChecks(Struct):
     checks: dict[str, str]
 
 
@@ -70,17 +70,17 @@ def run_checks(file: Path | None, flags: Mapping[str, object]) -> Iterator[Findi
 
     live = []
     for server in servers:
-        findings = list(_server(server))
+        findings = list(_check_server(server))
         live += [server.url] if findings[0].status == "ok" else []
         yield from findings
     if not live:
-        yield from _while_down(settings)
+        yield from _check_offline(settings)
         return
     client = Client(",".join(live), token=access.token, ca_file=access.ca_file, retry_seconds=0)
     try:
         queues = client.queues().items
-        yield from _broker(client, settings)
-        yield from _work(client, queues)
+        yield from _check_broker(client, settings)
+        yield from _check_workers_and_queues(client, queues)
     except Unauthorized as error:
         remedy = "set SYNTHORG_TOKEN to one of the server's tokens; see `synthorg token create`"
         yield Finding("token", "failed", str(error), remedy)
@@ -88,10 +88,10 @@ def run_checks(file: Path | None, flags: Mapping[str, object]) -> Iterator[Findi
         yield Finding("server", "failed", str(error), "see the server's log")
 
 
-def _server(server: Endpoint) -> Iterator[Finding]:
+def _check_server(server: Endpoint) -> Iterator[Finding]:
     try:
-        response = server.send(Call("GET", "/readyz", bytes, timeout=_SECONDS, root=""))
-        checks = msgspec.json.decode(response.content, type=_Readiness).checks
+        response = server.send(Call("GET", "/readyz", bytes, timeout=_TIMEOUT_SECONDS, root=""))
+        checks = msgspec.json.decode(response.content, type=_ReadinessChecks).checks
     except Unavailable as error:
         remedy = "start it with `synthorg serve`, or name it with --api-url or SYNTHORG_API_URL"
         yield Finding("server", "failed", str(error), remedy)
@@ -101,7 +101,7 @@ def _server(server: Endpoint) -> Iterator[Finding]:
         yield Finding("server", "failed", detail, "check the port in api_url")
         return
     yield Finding("server", "ok", f"{server.url} answers")
-    for check, good, remedy in (
+    for check, ok_detail, remedy in (
         ("database", "the server can use it", "check its disk space or its host; nothing is lost"),
         (
             "broker",
@@ -109,16 +109,20 @@ def _server(server: Endpoint) -> Iterator[Finding]:
             "see the server's log; tasks wait in the store",
         ),
     ):
-        said = checks.get(check, "ok")
-        yield Finding(check, "ok", good) if said == "ok" else Finding(check, "failed", said, remedy)
+        status = checks.get(check, "ok")
+        yield (
+            Finding(check, "ok", ok_detail)
+            if status == "ok"
+            else Finding(check, "failed", status, remedy)
+        )
 
 
-def _while_down(settings: Settings) -> Iterator[Finding]:
+def _check_offline(settings: Settings) -> Iterator[Finding]:
     """Look at what a server would need, if it were started here."""
     if postgres_url(settings) is None:
-        yield from _database_file(sqlite_path(settings))
+        yield from _check_database_file(sqlite_path(settings))
     if settings.uses_nats and settings.nats.urls:
-        yield from asyncio.run(_visit_broker(settings.nats, has_stream=False))
+        yield from asyncio.run(_check_broker_connection(settings.nats, has_stream=False))
     elif settings.uses_nats:
         try:
             yield Finding(
@@ -129,16 +133,16 @@ def _while_down(settings: Settings) -> Iterator[Finding]:
     yield Finding("workers", "skipped", "only the server knows of them")
 
 
-def _database_file(path: Path) -> Iterator[Finding]:
+def _check_database_file(path: Path) -> Iterator[Finding]:
     if not path.exists():
         yield Finding("database", "skipped", f"there is none at {path} yet; the server makes it")
         return
     try:
         address = f"{path.resolve().as_uri()}?mode=ro"
         with contextlib.closing(sqlite3.connect(address, uri=True)) as sql:
-            [verdict] = sql.execute("PRAGMA quick_check(1)").fetchone()
-            if verdict != "ok":
-                raise sqlite3.DatabaseError(verdict)
+            [result] = sql.execute("PRAGMA quick_check(1)").fetchone()
+            if result != "ok":
+                raise sqlite3.DatabaseError(result)
             is_behind(
                 sql.execute("SELECT max(version_num) FROM alembic_version").fetchone()[0], str(path)
             )
@@ -154,7 +158,7 @@ def _database_file(path: Path) -> Iterator[Finding]:
         yield Finding("disk", "warning", f"{free / 1e6:,.0f} MB are free beside {path}", remedy)
 
 
-def _broker(client: Client, settings: Settings) -> Iterator[Finding]:
+def _check_broker(client: Client, settings: Settings) -> Iterator[Finding]:
     try:
         connection = client.connection()
     except Forbidden:
@@ -163,20 +167,22 @@ def _broker(client: Client, settings: Settings) -> Iterator[Finding]:
     if connection.nats_url is None or not connection.queue_enabled:
         yield Finding("stream", "skipped", "the server runs the handlers itself")
         return
-    yield from asyncio.run(_visit_broker(broker_settings(connection, settings), has_stream=True))
+    yield from asyncio.run(
+        _check_broker_connection(broker_settings(connection, settings), has_stream=True)
+    )
 
 
-async def _visit_broker(nats: NatsSettings, *, has_stream: bool) -> list[Finding]:
+async def _check_broker_connection(nats: NatsSettings, *, has_stream: bool) -> list[Finding]:
     """Connect from this machine, as a worker here would."""
     # The finding says what the connection would log.
     logging.getLogger(BrokerConnection.__module__).setLevel(logging.CRITICAL)
     connection = BrokerConnection(nats, name="synthorg doctor")
     connection.start()
     try:
-        await connection.wait_connected(_SECONDS)
+        await connection.wait_connected(_TIMEOUT_SECONDS)
         if not has_stream:
             return [Finding("broker", "ok", "it can be reached from here")]
-        return [await _stream(connection, Subjects(nats.stream_name_prefix).stream)]
+        return [await _check_stream(connection, Subjects(nats.stream_name_prefix).stream)]
     except BROKER_ERRORS as error:
         remedy = "open its port to this machine, or set its address in SYNTHORG_NATS_URL"
         return [Finding("broker", "failed", f"from here: {str(error) or 'no answer'}", remedy)]
@@ -184,8 +190,8 @@ async def _visit_broker(nats: NatsSettings, *, has_stream: bool) -> list[Finding
         await connection.stop()
 
 
-async def _stream(connection: BrokerConnection, name: str) -> Finding:
-    manager = connection.client.jsm(timeout=_SECONDS)
+async def _check_stream(connection: BrokerConnection, name: str) -> Finding:
+    manager = connection.client.jsm(timeout=_TIMEOUT_SECONDS)
     try:
         info = await manager.stream_info(name)
     except APIError as error:
@@ -205,14 +211,14 @@ async def _stream(connection: BrokerConnection, name: str) -> Finding:
                 raise NoRespondersError from None
             detail = f"{name} lacks its consumer {consumer!r}"
             return Finding("stream", "failed", detail, "restart the server, which makes it")
-    held = f"{count(state.messages, 'message')} and {count(state.consumer_count, 'consumer')}"
+    contents = f"{count(state.messages, 'message')} and {count(state.consumer_count, 'consumer')}"
     if 0 < (config.max_bytes or 0) * 0.8 < state.bytes:
         remedy = "slow down what publishes on its incoming subject"
-        return Finding("stream", "warning", f"{name} is nearly full, with {held}", remedy)
-    return Finding("stream", "ok", f"{name} has {held}")
+        return Finding("stream", "warning", f"{name} is nearly full, with {contents}", remedy)
+    return Finding("stream", "ok", f"{name} has {contents}")
 
 
-def _work(client: Client, queues: list[Queue]) -> Iterator[Finding]:
+def _check_workers_and_queues(client: Client, queues: list[Queue]) -> Iterator[Finding]:
     workers = client.workers().items
     if workers:
         slots = sum(worker.slots for worker in workers)
@@ -220,19 +226,19 @@ def _work(client: Client, queues: list[Queue]) -> Iterator[Finding]:
     else:
         yield Finding("workers", "failed", "none is alive, so no task can run", _START_WORKERS)
 
-    trouble = [finding for queue in queues for finding in _queue(client, queue)]
-    yield from trouble or [Finding("queues", "ok", "no task was found that nobody serves")]
+    findings = [finding for queue in queues for finding in _check_queue(client, queue)]
+    yield from findings or [Finding("queues", "ok", "no task was found that nobody serves")]
 
-    if letters := client.count_dead_letters().count:
+    if dead_letters := client.count_dead_letters().count:
         remedy = "see `synthorg dlq list`, then replay or purge them"
-        yield Finding("dlq", "warning", count(letters, "dead letter"), remedy)
+        yield Finding("dlq", "warning", count(dead_letters, "dead letter"), remedy)
     for schedule in collect(client.schedules).items:
         if schedule.last_error:
             detail = f"{schedule.name} made no task at its last tick: {schedule.last_error}"
             yield Finding("schedules", "warning", detail, "correct it, or remove it")
 
 
-def _queue(client: Client, queue: Queue) -> Iterator[Finding]:
+def _check_queue(client: Client, queue: Queue) -> Iterator[Finding]:
     if queue.paused:
         detail = f"{queue.name} is paused, with {count(queue.depth, 'task')} queued"
         yield Finding("queues", "warning", detail, f"run `synthorg queue resume {queue.name}`")

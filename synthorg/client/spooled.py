@@ -18,7 +18,7 @@ from synthorg.client.remote import Remote
 from synthorg.client.target import Entry, RawOutcome, Target
 from synthorg.errors import InvalidRequest, SynthOrgError, Unavailable
 from synthorg.logs import get_logger
-from synthorg.spool import Drained, Rejection, Spool, SpoolEvent, StoredEvent, Verdict, drain
+from synthorg.spool import Drained, Rejection, SendResult, Spool, SpoolEvent, StoredEvent, drain
 from synthorg.tasks.record import FINAL
 from synthorg.tasks.views import Task
 
@@ -151,7 +151,7 @@ class Spooled(Target):
                 pause, cause = min(2 * pause, _MAX_PAUSE), str(error)
             time.sleep(pause)
 
-    def _send(self, events: Sequence[StoredEvent]) -> list[Verdict]:
+    def _send(self, events: Sequence[StoredEvent]) -> list[SendResult]:
         entries = [Entry(event.id, event.label, event.body) for event in events]
         try:
             ids = self._remote.send_to_any(self._batch(entries))

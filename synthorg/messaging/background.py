@@ -12,7 +12,7 @@ async def wait_for_event(event: asyncio.Event, timeout: float | None) -> bool:
     return event.is_set()
 
 
-def wake(event: asyncio.Event, loop: asyncio.AbstractEventLoop) -> None:
+def set_event_threadsafe(event: asyncio.Event, loop: asyncio.AbstractEventLoop) -> None:
     """Set an event that belongs to `loop`, which may be another thread's, or closed."""
     if asyncio.get_running_loop() is loop:
         event.set()

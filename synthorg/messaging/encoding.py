@@ -13,27 +13,27 @@ MAX_BYTES = 1024 * 1024 - 4096
 MALFORMED = (msgspec.DecodeError, ValueError, TypeError, RecursionError)
 
 
-def _plain(value: Any) -> Any:
+def _encode_model(value: Any) -> Any:
     if hasattr(value, "model_dump"):
         return value.model_dump(mode="json")
     raise TypeError(f"{type(value).__name__} cannot be serialised")
 
 
-JSON = msgspec.json.Encoder(enc_hook=_plain)
-MSGPACK = msgspec.msgpack.Encoder(enc_hook=_plain)
+JSON = msgspec.json.Encoder(enc_hook=_encode_model)
+MSGPACK = msgspec.msgpack.Encoder(enc_hook=_encode_model)
 
 
 def encode(
-    value: object, encoder: msgspec.json.Encoder | msgspec.msgpack.Encoder, beside: int = 0
+    value: object, encoder: msgspec.json.Encoder | msgspec.msgpack.Encoder, header_size: int = 0
 ) -> bytes:
-    """Serialise `value`, which must fit into a message with `beside` bytes of headers."""
+    """Serialise `value`, which must fit into a message with `header_size` bytes of headers."""
     try:
         data = encoder.encode(value)
     except (TypeError, ValueError, OverflowError, RecursionError, msgspec.EncodeError) as error:
         raise InvalidRequest(f"cannot send this payload: {error}", field="payload") from None
-    if len(data) + beside > MAX_BYTES:
+    if len(data) + header_size > MAX_BYTES:
         raise TooLarge(
-            f"the message takes {len(data) + beside:,} bytes, and the limit is {MAX_BYTES:,}; "
+            f"the message takes {len(data) + header_size:,} bytes, and the limit is {MAX_BYTES:,}; "
             "store the data elsewhere and send a reference",
             field="payload",
         )

@@ -16,14 +16,17 @@ from synthorg.spool import Spool
 if TYPE_CHECKING:
     from ssl import SSLContext
 
-    from synthorg.broker.connection import Locate
+    from synthorg.broker.connection import SettingsResolver
     from synthorg.config import NatsSettings, Settings
 
 _ENTRY_POINTS = "synthorg.transports"
 
 
 def open_transport(
-    settings: "Settings", *, locate: "Locate | None" = None, spool: str | Path | None = None
+    settings: "Settings",
+    *,
+    locate: "SettingsResolver | None" = None,
+    spool: str | Path | None = None,
 ) -> Transport:
     """Return the transport that the settings name, not yet started.
 
@@ -38,7 +41,7 @@ def open_transport(
 
 def build_transport(
     settings: "Settings",
-    locate: "Locate | None",
+    locate: "SettingsResolver | None",
     spool: Spool | None = None,
     tls: "SSLContext | None" = None,
 ) -> Transport:
@@ -51,7 +54,7 @@ def transport_kind(settings: "Settings") -> str:
     return settings.communication.transport.type or ("nats" if settings.uses_nats else "in_process")
 
 
-def open_bus(settings: "Settings", *, locate: "Locate | None" = None) -> MessageBus:
+def open_bus(settings: "Settings", *, locate: "SettingsResolver | None" = None) -> MessageBus:
     """Return the bus that the settings name, not yet started."""
     if not settings.uses_nats:
         return MemoryBus(settings.communication.message_bus)
@@ -60,7 +63,9 @@ def open_bus(settings: "Settings", *, locate: "Locate | None" = None) -> Message
     return JetStreamBus(settings.communication.message_bus, _broker(settings, locate))
 
 
-def _broker(settings: "Settings", locate: "Locate | None") -> "NatsSettings | Locate":
+def _broker(
+    settings: "Settings", locate: "SettingsResolver | None"
+) -> "NatsSettings | SettingsResolver":
     if locate is None and not settings.nats.urls:
         raise ConfigError(
             "no broker is named: set communication.message_bus.nats.url, or open this through "
@@ -70,7 +75,7 @@ def _broker(settings: "Settings", locate: "Locate | None") -> "NatsSettings | Lo
 
 
 def _driver_factory(
-    kind: str, settings: "Settings", locate: "Locate | None", tls: "SSLContext | None"
+    kind: str, settings: "Settings", locate: "SettingsResolver | None", tls: "SSLContext | None"
 ) -> Callable[[], Driver]:
     if kind == "in_process":
         return partial(InProcessDriver, settings)

@@ -37,11 +37,11 @@ async def consume(
     consume_one: MessageHandler,
 ) -> None:
     """Run until cancelled. A message is acked only after what it caused is committed."""
-    arrived: list[Msg] = []
+    received: list[Msg] = []
     wakeup = Wakeup()
 
     def on_message(message: Msg) -> None:
-        arrived.append(message)
+        received.append(message)
         wakeup.set()
 
     async def handle(message: Msg) -> tuple[str, bytes]:
@@ -56,13 +56,13 @@ async def consume(
     puller = Puller(connection, stream, consumer, on_message, wakeup.set)
     try:
         while True:
-            if arrived:
-                batch, arrived[:] = arrived[:], []
+            if received:
+                batch, received[:] = received[:], []
                 await send_acks(connection, await asyncio.gather(*map(handle, batch)))
-            rest = puller.rest_until - time.monotonic()
-            if rest <= 0 and (room := _BATCH - puller.awaited - len(arrived)) > _BATCH // 2:
-                await puller.ask(room)
-            await wakeup.wait(rest if rest > 0 else 1)
+            backoff = puller.retry_at - time.monotonic()
+            if backoff <= 0 and (capacity := _BATCH - puller.pending - len(received)) > _BATCH // 2:
+                await puller.request(capacity)
+            await wakeup.wait(backoff if backoff > 0 else 1)
     finally:
         await puller.close()
 
@@ -70,9 +70,11 @@ async def consume(
 async def consume_submission(engine: TaskEngine, message: Msg) -> None:
     origin = delivery_id(message)
     # A redelivery must find the task that the first delivery made.
-    own_id = "n" + hashlib.blake2b(origin.encode() + message.data, digest_size=13).hexdigest()
+    default_id = "n" + hashlib.blake2b(origin.encode() + message.data, digest_size=13).hexdigest()
     try:
-        await engine.apply(CreateTasks([parse_incoming(message.data, own_id)], publish_result=True))
+        await engine.apply(
+            CreateTasks([parse_incoming(message.data, default_id)], publish_result=True)
+        )
     except Unavailable:
         raise
     except RequestError as error:

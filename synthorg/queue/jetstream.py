@@ -71,7 +71,7 @@ class JetStreamQueue:
         try:
             await self._connection.wait_connected(1)
             client = self._connection.client
-            await self._stream.provide()
+            await self._stream.provision()
             self._dispatcher.reset()
             self.last_error = None
             parts = [

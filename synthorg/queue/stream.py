@@ -35,7 +35,7 @@ class TaskStream:
         self._settings = settings
         self.subjects = Subjects(settings.nats.stream_name_prefix)
 
-    async def provide(self) -> None:
+    async def provision(self) -> None:
         """Make the stream and the server's own consumers, and drop all ready messages."""
         subjects = self.subjects
         config = api.StreamConfig(
@@ -57,8 +57,8 @@ class TaskStream:
                     raise
                 await jetstream.add_stream(config)
             await jetstream.purge_stream(subjects.stream, subject=subjects.all_ready)
-        await self._provide_consumer(DEAD_CONSUMER, subjects.dead(">"))
-        await self._provide_consumer(INCOMING_CONSUMER, subjects.incoming)
+        await self._ensure_consumer(DEAD_CONSUMER, subjects.dead(">"))
+        await self._ensure_consumer(INCOMING_CONSUMER, subjects.incoming)
 
     async def check(self) -> None:
         """Raise if the stream was deleted under us."""
@@ -66,14 +66,14 @@ class TaskStream:
             await jetstream.consumer_info(self.subjects.stream, INCOMING_CONSUMER)
 
     async def open_lane(self, lane: Lane) -> None:
-        await self._provide_consumer(
+        await self._ensure_consumer(
             lane_consumer(lane), self.subjects.ready(lane, ">"), inactive_threshold=3600
         )
 
     async def request_heartbeats(self) -> None:
         await self._connection.client.publish(self.subjects.heartbeat_request, b"")
 
-    async def publish(self, offers: Sequence[DispatchedTask]) -> None:
+    async def publish(self, tasks: Sequence[DispatchedTask]) -> None:
         """Only the last message is confirmed: the reconciler covers the loss of any other.
 
         They carry no `Nats-Msg-Id`, since none is ever sent twice. After a failure their tasks
@@ -82,7 +82,7 @@ class TaskStream:
         client, subject = self._connection.client, self.subjects.ready
         messages = [
             (subject(each.key.lane, each.entry.id), _encode(Ready(each.entry.id, each.generation)))
-            for each in offers
+            for each in tasks
         ]
         for message in messages[:-1]:
             await client.publish(*message)
@@ -102,7 +102,7 @@ class TaskStream:
             with self._jetstream() as jetstream:
                 await jetstream.publish(self.subjects.dead(message.about), body, headers=headers)
 
-    async def _provide_consumer(
+    async def _ensure_consumer(
         self, name: str, subject: str, inactive_threshold: float | None = None
     ) -> None:
         config = api.ConsumerConfig(

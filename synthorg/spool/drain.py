@@ -1,6 +1,6 @@
 """One pass over a destination's backlog. The caller owns the timing, and the sending.
 
-`send` gets events in order and returns a verdict for each: None if the destination confirmed it.
+`send` gets events in order and returns a result for each: None if the destination confirmed it.
 It may return fewer, as when it stops at a refusal; the rest stay as they were. In an outage it
 raises, which ends the pass and counts against no event.
 """
@@ -12,14 +12,14 @@ from collections.abc import Awaitable, Callable, Sequence
 from synthorg.logs import get_logger
 from synthorg.spool.store import MAX_REFUSALS, Rejection, Spool, StoredEvent
 
-__all__ = ["Drained", "Rejection", "Verdict", "adrain", "drain"]
+__all__ = ["Drained", "Rejection", "SendResult", "adrain", "drain"]
 
 log = get_logger("synthorg.messaging.spool.drain")
 
 BATCH = 100
 _BATCH_BYTES = 4 * 1024 * 1024
 
-Verdict = Rejection | None
+SendResult = Rejection | None
 
 
 class Drained(enum.Enum):
@@ -31,13 +31,13 @@ class Drained(enum.Enum):
 
 
 def drain(
-    spool: Spool, destination: str, send: Callable[[Sequence[StoredEvent]], Sequence[Verdict]]
+    spool: Spool, destination: str, send: Callable[[Sequence[StoredEvent]], Sequence[SendResult]]
 ) -> Drained:
     """Send the backlog, oldest first and 100 at a time."""
     if not spool.waiting(destination):
         return Drained.EMPTY
-    with spool.sole_drainer(destination) as alone:
-        if not alone:
+    with spool.drain_lock(destination) as acquired:
+        if not acquired:
             return Drained.BUSY
         while batch := _next_batch(spool, destination):
             if not _record(spool, batch, send(batch)):
@@ -48,13 +48,13 @@ def drain(
 async def adrain(
     spool: Spool,
     destination: str,
-    send: Callable[[Sequence[StoredEvent]], Awaitable[Sequence[Verdict]]],
+    send: Callable[[Sequence[StoredEvent]], Awaitable[Sequence[SendResult]]],
 ) -> Drained:
     """Like `drain`, with the disk kept off the event loop."""
     if not await asyncio.to_thread(spool.waiting, destination):
         return Drained.EMPTY
-    with spool.sole_drainer(destination) as alone:
-        if not alone:
+    with spool.drain_lock(destination) as acquired:
+        if not acquired:
             return Drained.BUSY
         while batch := await asyncio.to_thread(_next_batch, spool, destination):
             if not await asyncio.to_thread(_record, spool, batch, await send(batch)):
@@ -74,7 +74,7 @@ def _next_batch(spool: Spool, destination: str) -> list[StoredEvent]:
     # A refused event goes alone, so that nothing more can pass it.
     if events and events[0].refusals:
         return events[:1]
-    # A batch must be small enough to be confirmed in time on a slow line.
+    # A batch must be small enough to be confirmed in time on a slow network.
     size = 0
     for count, event in enumerate(events):
         size += len(event.body)
@@ -83,24 +83,24 @@ def _next_batch(spool: Spool, destination: str) -> list[StoredEvent]:
     return events
 
 
-def _record(spool: Spool, batch: Sequence[StoredEvent], verdicts: Sequence[Verdict]) -> bool:
-    """Store the verdicts, and return whether the pass may go on at once."""
-    judged = list(zip(batch, verdicts, strict=False))
-    refused = [(event, why) for event, why in judged if why is not None]
-    spool.settle(
-        [event.position for event, why in judged if why is None],
-        {event.position: why for event, why in refused},
+def _record(spool: Spool, batch: Sequence[StoredEvent], results: Sequence[SendResult]) -> bool:
+    """Store the results, and return whether the pass may go on at once."""
+    pairs = list(zip(batch, results, strict=False))
+    refused = [(event, rejection) for event, rejection in pairs if rejection is not None]
+    spool.record_results(
+        [event.position for event, rejection in pairs if rejection is None],
+        {event.position: rejection for event, rejection in refused},
     )
-    go_on = bool(judged)
-    for event, why in refused:
-        if why.final or event.refusals + 1 >= MAX_REFUSALS:
+    can_continue = bool(pairs)
+    for event, rejection in refused:
+        if rejection.final or event.refusals + 1 >= MAX_REFUSALS:
             log.error(
                 "a spooled event became a dead letter; see `synthorg spool list`",
                 spool=str(spool.path),
                 id=event.id,
                 label=event.label,
-                reason=why.reason,
+                reason=rejection.reason,
             )
         else:
-            go_on = False
-    return go_on
+            can_continue = False
+    return can_continue

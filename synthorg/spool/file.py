@@ -67,7 +67,7 @@ class SpoolFile:
 
     @contextlib.contextmanager
     def transaction(self, *, write: bool) -> Iterator[sqlite3.Connection]:
-        with _lock, self._explained():
+        with _lock, self._as_spool_errors():
             if self._connection is None:
                 self._connection = _open(self.path)
                 _files.add(self)
@@ -82,17 +82,17 @@ class SpoolFile:
                 connection.close()
 
     @contextlib.contextmanager
-    def sole_drainer(self, destination: str) -> Iterator[bool]:
-        """Say whether the caller is the one drainer. The system frees the place if it dies."""
+    def drain_lock(self, destination: str) -> Iterator[bool]:
+        """Say whether the caller is the one drainer. The system frees the lock if it dies."""
         digest = hashlib.sha256(destination.encode()).hexdigest()[:12]
-        with self._explained():
+        with self._as_spool_errors():
             descriptor = os.open(f"{self.path}-{digest}.lock", os.O_CREAT | os.O_RDWR, 0o600)
         _drain_locks.add(descriptor)
         owner = os.getpid()
         try:
-            with self._explained():
-                alone = _try_lock(descriptor)
-            yield alone
+            with self._as_spool_errors():
+                acquired = _try_lock(descriptor)
+            yield acquired
         finally:
             if os.getpid() == owner:
                 _drain_locks.discard(descriptor)
@@ -101,7 +101,7 @@ class SpoolFile:
                 os.close(descriptor)
 
     @contextlib.contextmanager
-    def _explained(self) -> Iterator[None]:
+    def _as_spool_errors(self) -> Iterator[None]:
         try:
             yield
         except (sqlite3.Error, OSError) as error:
@@ -123,7 +123,7 @@ def _open(path: Path) -> sqlite3.Connection:
     if Path(f"{path}-wal").exists():
         # Closing a writable connection would fold the log into a file that may not be ours.
         with contextlib.closing(_connect(path, "ro")) as reader:
-            _is_blank(reader, path)
+            _is_new(reader, path)
     connection = _connect(path, "rw")
     try:
         # Changing the journal mode fails at once when busy, whatever the timeout.
@@ -152,18 +152,18 @@ def _connect(path: Path, mode: str) -> sqlite3.Connection:
 
 
 def _prepare(connection: sqlite3.Connection, path: Path) -> None:
-    blank = _is_blank(connection, path)
+    is_new = _is_new(connection, path)
     connection.execute("PRAGMA journal_mode = WAL")
     connection.execute("PRAGMA synchronous = FULL")
-    if blank:
+    if is_new:
         with connection:
             connection.execute("BEGIN IMMEDIATE")
-            if _is_blank(connection, path):
+            if _is_new(connection, path):
                 for statement in _SCHEMA:
                     connection.execute(statement)
 
 
-def _is_blank(connection: sqlite3.Connection, path: Path) -> bool:
+def _is_new(connection: sqlite3.Connection, path: Path) -> bool:
     """Tell a new file from a spool, and refuse anything else."""
     application, version, tables = connection.execute(
         "SELECT *, (SELECT count(*) FROM sqlite_master)"

@@ -16,11 +16,11 @@ from synthorg.spool.file import SpoolFile
 log = get_logger("synthorg.messaging.spool.store")
 
 MAX_REFUSALS = 3
-_LONGEST_DELAY = 0.5
+_MAX_DELAY_SECONDS = 0.5
 _COLUMNS = (
     "id, label, CAST(body AS BLOB), destination, position, checksum, created_at, refusals, error"
 )
-_CHOSEN = (
+_FILTER = (
     "dead = :dead AND (:destination IS NULL OR destination = :destination)"
     " AND (:ids IS NULL OR id IN (SELECT value FROM json_each(:ids)))"
 )
@@ -53,7 +53,7 @@ class StoredEvent(SpoolEvent):
 
 @dataclass(frozen=True)
 class Rejection:
-    """The destination was reached, and said no. A `final` refusal is not tried again."""
+    """The destination refused the event. A `final` refusal is not tried again."""
 
     reason: str
     final: bool = False
@@ -61,7 +61,7 @@ class Rejection:
 
 @dataclass(frozen=True)
 class Counts:
-    """How a destination stands. `dropped` counts what `drop_oldest` has ever removed."""
+    """A destination's totals. `dropped` counts what `drop_oldest` has ever removed."""
 
     destination: str
     waiting: int
@@ -85,7 +85,7 @@ class Spool:
         # Resolved, so that neither a later chdir nor a symlink gives one file two drainers.
         self.path = Path(path).expanduser().resolve()
         self._file = SpoolFile(self.path)
-        self._cap = max_events
+        self._max_events = max_events
         self._on_full = on_full
 
     def append(self, destination: str, events: Sequence[SpoolEvent]) -> float:
@@ -104,11 +104,11 @@ class Spool:
             waiting, dropped = sql.execute(
                 "SELECT waiting, dropped FROM destinations WHERE name = ?", [destination]
             ).fetchone()
-            excess = max(0, waiting - self._cap) if added else 0
+            excess = max(0, waiting - self._max_events) if added else 0
             if excess and self._on_full == "raise":
                 raise SpoolFull(
                     f"the spool {self.path} holds {waiting - added:,} events for {destination}, "
-                    f"and {added:,} more would pass its cap of {self._cap:,}; restore the "
+                    f"and {added:,} more would pass its cap of {self._max_events:,}; restore the "
                     "connection, or raise communication.spool.max_events"
                 )
             if excess:
@@ -127,7 +127,7 @@ class Spool:
                 destination=destination,
                 dropped=dropped + excess,
             )
-        return _LONGEST_DELAY * min(1.0, max(0.0, 2 * float(waiting) / self._cap - 1))
+        return _MAX_DELAY_SECONDS * min(1.0, max(0.0, 2 * float(waiting) / self._max_events - 1))
 
     def waiting(self, destination: str) -> int:
         """Count the backlog. While there is one, new events must join it to keep their order."""
@@ -160,7 +160,7 @@ class Spool:
             ).fetchone()
         return None if row is None else (StoredEvent(*row[1:]), bool(row[0]))
 
-    def settle(self, confirmed: Sequence[int], refused: Mapping[int, Rejection]) -> None:
+    def record_results(self, confirmed: Sequence[int], refused: Mapping[int, Rejection]) -> None:
         """Delete the confirmed events and count the refusals. Both are given by position."""
         with self._file.transaction(write=True) as sql:
             sql.execute(
@@ -170,15 +170,18 @@ class Spool:
             sql.executemany(
                 "UPDATE events SET refusals = refusals + 1, error = ?,"
                 f" dead = ? OR refusals + 1 >= {MAX_REFUSALS} WHERE position = ?",
-                [(why.reason[:2000], why.final, position) for position, why in refused.items()],
+                [
+                    (rejection.reason[:2000], rejection.final, position)
+                    for position, rejection in refused.items()
+                ],
             )
 
     def replay(self, ids: Sequence[str] | None = None, destination: str | None = None) -> list[str]:
         """Put dead letters at the end of their backlogs, and return their ids. None means all."""
         with self._file.transaction(write=True) as sql:
-            chosen = _chosen(ids, destination, dead=True)
+            parameters = _filter_parameters(ids, destination, dead=True)
             rows = sql.execute(
-                f"SELECT position, id FROM events WHERE {_CHOSEN} ORDER BY position", chosen
+                f"SELECT position, id FROM events WHERE {_FILTER} ORDER BY position", parameters
             ).fetchall()
             for position, _ in rows:
                 sql.execute("UPDATE sqlite_sequence SET seq = seq + 1 WHERE name = 'events'")
@@ -194,21 +197,25 @@ class Spool:
     ) -> list[str]:
         """Delete dead letters, or waiting events, and return their ids. None means all."""
         with self._file.transaction(write=True) as sql:
-            chosen = _chosen(ids, destination, dead=dead)
-            gone = [row[0] for row in sql.execute(f"SELECT id FROM events WHERE {_CHOSEN}", chosen)]
-            sql.execute(f"DELETE FROM events WHERE {_CHOSEN}", chosen)
-            return gone
+            parameters = _filter_parameters(ids, destination, dead=dead)
+            deleted = [
+                row[0] for row in sql.execute(f"SELECT id FROM events WHERE {_FILTER}", parameters)
+            ]
+            sql.execute(f"DELETE FROM events WHERE {_FILTER}", parameters)
+            return deleted
 
-    def sole_drainer(self, destination: str) -> AbstractContextManager[bool]:
+    def drain_lock(self, destination: str) -> AbstractContextManager[bool]:
         """Try to become the destination's one drainer, among all threads and processes."""
-        return self._file.sole_drainer(destination)
+        return self._file.drain_lock(destination)
 
     def close(self) -> None:
         """Close the file. Using the spool again reopens it."""
         self._file.close()
 
 
-def _chosen(ids: Sequence[str] | None, destination: str | None, *, dead: bool) -> dict[str, object]:
+def _filter_parameters(
+    ids: Sequence[str] | None, destination: str | None, *, dead: bool
+) -> dict[str, object]:
     return {
         "ids": None if ids is None else json.dumps(ids),
         "destination": destination,

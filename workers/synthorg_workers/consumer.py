@@ -36,17 +36,20 @@ _decode = msgspec.json.Decoder(Ready).decode
 
 
 class Consumer:
-    """`room` says how many more messages are wanted, and `take` gets each with its reply subject.
+    """`capacity` says how many more messages fit, and `on_ready` gets each with its reply subject.
 
     With several lanes, more can be on their way than there is room for. The rest are nak'd.
     """
 
     def __init__(
-        self, server: ServerClient, room: Callable[[], int], take: Callable[[Ready, str], None]
+        self,
+        server: ServerClient,
+        capacity: Callable[[], int],
+        on_ready: Callable[[Ready, str], None],
     ) -> None:
         self._server = server
-        self._room = room
-        self._take = take
+        self._capacity = capacity
+        self._on_ready = on_ready
         self._lanes: set[Lane] = set()
         self._pullers: dict[Lane, Puller] = {}
         self._acks: list[tuple[str, bytes]] = []
@@ -85,7 +88,7 @@ class Consumer:
             wait = math.inf
             # The stream's name is known only once the server has said where the broker is.
             if self._server.broker.is_connected:
-                await self._follow_lanes()
+                await self._sync_pullers()
                 wait = await self._pull()
             await self.flush()
             while self._unreadable:
@@ -97,7 +100,7 @@ class Consumer:
             acks, self._acks = self._acks, []
             await send_acks(self._server.broker, acks)
 
-    async def _follow_lanes(self) -> None:
+    async def _sync_pullers(self) -> None:
         if self._pullers.keys() == self._lanes:
             return
         broker, stream = self._server.broker, self._server.subjects.stream
@@ -109,25 +112,25 @@ class Consumer:
         )
 
     async def _pull(self) -> float:
-        """Share the room among the lanes, the longest unasked first. Say when to look again."""
-        now, room, wait = time.monotonic(), self._room(), 1.0
+        """Share the capacity among lanes, least recently pulled first. Return the time to wait."""
+        now, capacity, wait = time.monotonic(), self._capacity(), 1.0
         underfilled = []
-        unreserved = room
-        for puller in sorted(self._pullers.values(), key=lambda each: each.asked_at):
-            if puller.rest_until > now:
-                wait = min(wait, puller.rest_until - now)
+        unreserved = capacity
+        for puller in sorted(self._pullers.values(), key=lambda each: each.requested_at):
+            if puller.retry_at > now:
+                wait = min(wait, puller.retry_at - now)
                 continue
-            awaited = puller.awaited
-            if awaited < room:
-                underfilled.append((puller, room - awaited))
-            if now - puller.asked_at < _RESERVED_SECONDS:
-                unreserved -= awaited
-        for index, (puller, lacking) in enumerate(underfilled):
-            share = min(lacking, math.ceil(unreserved / (len(underfilled) - index)))
+            pending = puller.pending
+            if pending < capacity:
+                underfilled.append((puller, capacity - pending))
+            if now - puller.requested_at < _RESERVED_SECONDS:
+                unreserved -= pending
+        for index, (puller, shortfall) in enumerate(underfilled):
+            share = min(shortfall, math.ceil(unreserved / (len(underfilled) - index)))
             if share > 0:
                 unreserved -= share
-                await puller.ask(share)
-            if share < lacking:
+                await puller.request(share)
+            if share < shortfall:
                 wait = _RESERVED_SECONDS
         return wait
 
@@ -139,8 +142,8 @@ class Consumer:
             self.wakeup.set()
             return
         self._last_reply = message.reply
-        if self._room() > 0:
-            self._take(ready, message.reply)
+        if self._capacity() > 0:
+            self._on_ready(ready, message.reply)
         else:
             self.send_ack(message.reply, NAK)
 

@@ -40,7 +40,7 @@ class Reply(Struct):
     correlation_id: str
 
 
-class _TimedOut(RequestError):
+class _AgentTimeout(RequestError):
     status = 504
     default_code = "agent_timeout"
 
@@ -64,11 +64,11 @@ async def serve_agents(services: Services) -> AsyncIterator[None]:
 
 
 @contextlib.contextmanager
-def _explained() -> Iterator[None]:
+def _as_http_errors() -> Iterator[None]:
     try:
         yield
     except NoReply as error:
-        raise _TimedOut(str(error)) from None
+        raise _AgentTimeout(str(error)) from None
     except NotRunning:
         raise Unavailable("the server is stopping") from None
 
@@ -92,7 +92,7 @@ async def ask_agent(request: Request, name: str) -> Response:
     try:
         return await _ask(request, name, None)
     except AgentNotFound:
-        raise _registry(request).missing(name) from None
+        raise _registry(request).not_found_error(name) from None
 
 
 @router.post("/capabilities/{capability}/ask", **spec("submit", Reply, body=Question))
@@ -105,7 +105,7 @@ async def _ask(request: Request, name: str | None, capability: str | None) -> Re
     question = await read_json(request, Question, optional=True)
     _, payload = validation.check_value(question.payload, "payload")
     registry = _registry(request)
-    with _explained():
+    with _as_http_errors():
         if not registry.transport.is_connected:
             await registry.transport.wait_ready(2.0)
         try:
@@ -130,5 +130,5 @@ async def _ask(request: Request, name: str | None, capability: str | None) -> Re
 async def restart_agent(request: Request, name: str) -> Response:
     """Start every instance anew. Its state is lost, and what it is working on is cancelled."""
     check_name(name, "name")
-    with _explained():
+    with _as_http_errors():
         return reply(await _registry(request).restart(name))

@@ -1,4 +1,4 @@
-"""An app's way to its agents: a transport where the process has one, and otherwise the API."""
+"""Asking agents: over a transport where the process has one, and otherwise through the API."""
 
 import asyncio
 from collections.abc import Callable, Mapping, Sequence
@@ -17,11 +17,11 @@ from synthorg.runtime.wakeup import cancel_and_wait
 from synthorg.tasks.names import new_id
 
 if TYPE_CHECKING:
-    from synthorg.broker.connection import Locate
+    from synthorg.broker.connection import SettingsResolver
     from synthorg.config import Settings
 
 #: Below the size of an inbox, so that one `ask_many` cannot overflow it.
-_QUESTIONS_AT_ONCE = 100
+_MAX_CONCURRENT_REQUESTS = 100
 
 
 class ApiRequester(Protocol):
@@ -39,7 +39,7 @@ class ApiRequester(Protocol):
     ) -> dict[str, Any]: ...
 
 
-class Line:
+class AgentClient:
     """Asks agents, from any thread's event loop.
 
     A producer that knows only the API asks through it: its token may not be allowed to learn
@@ -49,7 +49,7 @@ class Line:
     def __init__(
         self,
         settings: "Settings",
-        locate: "Locate",
+        locate: "SettingsResolver",
         client: Callable[[], ApiRequester],
         is_host: bool,
     ) -> None:
@@ -58,7 +58,7 @@ class Line:
         self._settings = settings
         self._locate = locate
         self._client = client
-        self._held: dict[asyncio.AbstractEventLoop, _Held] = {}
+        self._transports: dict[asyncio.AbstractEventLoop, _LoopTransport] = {}
 
     async def ask(
         self,
@@ -70,7 +70,7 @@ class Line:
         headers: Mapping[str, str] | None,
     ) -> AgentReply:
         correlation_id = new_id() if correlation_id is None else correlation_id
-        request.check_question(name, capability, timeout, correlation_id)
+        request.check_request(name, capability, timeout, correlation_id)
         headers = tracing.with_trace(headers)
         if not self._direct:
             body = {"payload": payload, "correlation_id": correlation_id, "headers": headers}
@@ -91,29 +91,29 @@ class Line:
         timeout: float,
         headers: Mapping[str, str] | None,
     ) -> list[AgentReply]:
-        room = asyncio.Semaphore(_QUESTIONS_AT_ONCE)
+        semaphore = asyncio.Semaphore(_MAX_CONCURRENT_REQUESTS)
 
         async def ask(name: str, payload: object) -> AgentReply:
             correlation_id = new_id()
             try:
-                async with room:
+                async with semaphore:
                     return await self.ask(name, payload, None, timeout, correlation_id, headers)
             except SynthOrgError as error:
                 return AgentReply(name, correlation_id, error=error)
 
         for name, _ in questions:
-            request.check_question(name, None, timeout)
+            request.check_request(name, None, timeout)
         return await asyncio.gather(*(ask(*question) for question in questions))
 
     async def close(self) -> None:
         """Close this loop's connection. Those of other loops end with their loops."""
-        if held := self._held.get(asyncio.get_running_loop()):
-            await cancel_and_wait(held.holder)
+        if entry := self._transports.get(asyncio.get_running_loop()):
+            await cancel_and_wait(entry.task)
 
     async def _ask_server(self, path: str, body: dict[str, Any], timeout: float) -> AgentReply:
         data = encode({**body, "timeout": timeout}, JSON)
         try:
-            answer = await self._client().request(
+            response = await self._client().request(
                 "POST", path, data, shape=dict[str, Any], timeout=timeout + 5, retry=False
             )
         except RequestError as error:
@@ -124,28 +124,28 @@ class Line:
             if error.code == "agent_timeout":
                 raise NoReply(str(error)) from None
             raise
-        return AgentReply(answer["agent"], answer["correlation_id"], answer["reply"])
+        return AgentReply(response["agent"], response["correlation_id"], response["reply"])
 
     async def _transport(self, timeout: float) -> Transport:
         loop = asyncio.get_running_loop()
-        if loop not in self._held or self._held[loop].holder.done():
-            for other in list(self._held):
+        if loop not in self._transports or self._transports[loop].task.done():
+            for other in list(self._transports):
                 if other.is_closed():
-                    self._held.pop(other, None)
-            self._held[loop] = _Held(build_transport(self._settings, self._locate))
-        return await self._held[loop].connected(timeout)
+                    self._transports.pop(other, None)
+            self._transports[loop] = _LoopTransport(build_transport(self._settings, self._locate))
+        return await self._transports[loop].connected(timeout)
 
 
-class _Held:
-    """A transport that stays open until its holder is cancelled, as at the end of `asyncio.run`."""
+class _LoopTransport:
+    """A transport that stays open until its task is cancelled, as at the end of `asyncio.run`."""
 
     def __init__(self, transport: Transport) -> None:
         self._transport = transport
         self._started = asyncio.Event()
-        # It serves every asker, so its logs must not carry the first one's task or agent.
-        self.holder = asyncio.create_task(self._hold(), name="agent line", context=Context())
+        # It serves every caller, so its logs must not carry the first one's task or agent.
+        self.task = asyncio.create_task(self._run(), name="agent client", context=Context())
 
-    async def _hold(self) -> None:
+    async def _run(self) -> None:
         try:
             await self._transport.start(wait=False)
             self._started.set()
@@ -160,9 +160,9 @@ class _Held:
     async def connected(self, timeout: float) -> Transport:
         await self._started.wait()
         if not self._transport.is_running:
-            await asyncio.wait([self.holder])
-            cause = None if self.holder.cancelled() else self.holder.exception()
+            await asyncio.wait([self.task])
+            cause = None if self.task.cancelled() else self.task.exception()
             raise cause or Unavailable("the connection to the agents was closed")
         if not self._transport.is_connected:
-            await self._transport.wait_ready(min(timeout, self._transport._patience))
+            await self._transport.wait_ready(min(timeout, self._transport._connect_timeout))
         return self._transport

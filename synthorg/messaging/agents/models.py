@@ -1,4 +1,4 @@
-"""What an agent is, what it is given, and what its asker gets back."""
+"""What an agent is, what it is given, and what its caller gets back."""
 
 import inspect
 import re
@@ -12,7 +12,7 @@ from synthorg.errors import ConfigError, InvalidRequest, RequestError, SynthOrgE
 from synthorg.messaging.encoding import JSON, encode
 
 _NAME = re.compile(r"\w[\w.:-]{0,99}")
-_LARGEST_DESCRIPTION = 16 * 1024
+_MAX_METADATA_BYTES = 16 * 1024
 
 Capabilities = Iterable[str] | Mapping[str, Mapping[str, Any]]
 
@@ -71,14 +71,14 @@ def define(
             raise InvalidRequest(f"max_restarts takes 0 or more, or None; got {max_restarts!r}")
         if not (concurrency is None or (type(concurrency) is int and concurrency >= 1)):
             raise InvalidRequest(f"concurrency takes 1 or more; got {concurrency!r}")
-        able, about = _describe(capabilities, metadata or {})
+        capability_metadata, plain_metadata = _describe(capabilities, metadata or {})
     except RequestError as error:
         raise ConfigError(f"agent {name!r:.100}: {error}") from None
     return AgentDefinition(
         name,
         target,
-        able,
-        about,
+        capability_metadata,
+        plain_metadata,
         inspect.cleandoc(target.__doc__ or "").partition("\n\n")[0][:2000] or None,
         max_restarts,
         concurrency or (1 if keeps_state else 16),
@@ -97,14 +97,14 @@ def check_name(name: str, what: str) -> None:
 
 def _check_target(target: Callable[..., Any]) -> None:
     if not inspect.isclass(target):
-        _check_takes(target, 1, "it must be a function of one argument, the message, or a class")
+        _check_arity(target, 1, "it must be a function of one argument, the message, or a class")
         return
     if not any("handle" in vars(each) or "__call__" in vars(each) for each in target.__mro__):
         raise InvalidRequest("a class needs a method handle(self, message) or __call__")
-    _check_takes(target, 0, "its class must take no arguments")
+    _check_arity(target, 0, "its class must take no arguments")
 
 
-def _check_takes(target: Callable[..., Any], count: int, problem: str) -> None:
+def _check_arity(target: Callable[..., Any], count: int, problem: str) -> None:
     try:
         inspect.signature(target).bind(*[None] * count)
     except TypeError:
@@ -121,13 +121,15 @@ def _describe(
     names = list(capabilities)
     for name in names:
         check_name(name, "capability")
-    able = dict(capabilities) if isinstance(capabilities, Mapping) else {n: {} for n in names}
+    capability_metadata = (
+        dict(capabilities) if isinstance(capabilities, Mapping) else {n: {} for n in names}
+    )
     try:
-        data = encode((able, metadata), JSON)
+        data = encode((capability_metadata, metadata), JSON)
         plain = msgspec.json.decode(data, type=tuple[dict[str, dict[str, Any]], dict[str, Any]])
     except (RequestError, msgspec.ValidationError):
         raise InvalidRequest("metadata must be a dict that JSON can carry") from None
-    if len(data) > _LARGEST_DESCRIPTION:
+    if len(data) > _MAX_METADATA_BYTES:
         raise InvalidRequest(
             "capabilities and metadata go into every heartbeat; the limit is 16 KiB"
         )

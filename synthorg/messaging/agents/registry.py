@@ -12,7 +12,7 @@ from msgspec import Struct
 
 from synthorg.errors import Unavailable, did_you_mean
 from synthorg.messaging.agents import wire
-from synthorg.messaging.agents.directory import Roster, Seat
+from synthorg.messaging.agents.directory import AgentDirectory, AgentLocation
 from synthorg.messaging.errors import AgentNotFound, NoReply, NoResponders
 from synthorg.messaging.transport.base import Transport
 from synthorg.messaging.transport.message import TransportMessage
@@ -54,44 +54,48 @@ class Registry:
     def __init__(self, transport: Transport, interval: float) -> None:
         self.transport = transport
         self._interval = max(interval, 0.01)
-        self._roster = Roster()
+        self._directory = AgentDirectory()
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        async with await self.transport.subscribe(wire.ANNOUNCEMENTS, self._on_announcement):
-            caller = asyncio.create_task(self._call_roll_on_every_connect(), name="agent roll call")
+        async with await self.transport.subscribe(wire.HEARTBEATS, self._on_heartbeat):
+            requester = asyncio.create_task(
+                self._request_heartbeats_on_connect(), name="agent heartbeat requests"
+            )
             try:
                 yield
             finally:
-                await cancel_and_wait(caller)
+                await cancel_and_wait(requester)
 
-    async def _call_roll_on_every_connect(self) -> None:
+    async def _request_heartbeats_on_connect(self) -> None:
         connected = Wakeup()
         self.transport._on_connect(connected.set)
         while True:
-            await self._call_roll()
+            await self._request_heartbeats()
             await connected.wait()
 
-    async def _call_roll(self) -> None:
+    async def _request_heartbeats(self) -> None:
         with contextlib.suppress(Unavailable):
-            await self.transport.publish(wire.ROLL_CALL, wire.RollCall(self._interval))
+            await self.transport.publish(
+                wire.HEARTBEAT_REQUESTS, wire.HeartbeatRequest(self._interval)
+            )
 
-    async def _on_announcement(self, message: TransportMessage) -> None:
-        if (host := wire.read(message, wire.Announcement)) is None:
+    async def _on_heartbeat(self, message: TransportMessage) -> None:
+        if (host := wire.read(message, wire.HostHeartbeat)) is None:
             return
-        self._roster.hear(host, time.monotonic())
+        self._directory.record(host, time.monotonic())
         # As with leases, the server's heartbeat interval holds for workers that set none.
         if host.agents and host.interval > self._interval:
-            await self._call_roll()
+            await self._request_heartbeats()
 
     def agents(self, capability: str | None = None) -> list[Agent]:
         """Return the live agents, by name."""
-        seats = self._roster.seats(time.monotonic())
-        grouped = itertools.groupby(seats, key=lambda seat: seat.state.name)
-        found = [_present(list(group)) for _, group in grouped]
+        locations = self._directory.locations(time.monotonic())
+        grouped = itertools.groupby(locations, key=lambda location: location.state.name)
+        found = [_to_view(list(group)) for _, group in grouped]
         return [each for each in found if capability is None or capability in each.capabilities]
 
-    def missing(self, name: str) -> AgentNotFound:
+    def not_found_error(self, name: str) -> AgentNotFound:
         """Say why nobody answers to this name."""
         known = {agent.name: agent for agent in self.agents()}
         if name in known and known[name].status == "failed":
@@ -104,57 +108,67 @@ class Registry:
         return AgentNotFound(f"no agent {name!r:.120} is running{hint}")
 
     async def restart(self, name: str) -> Agent:
-        """Restart every instance, and return the agent as it then stands."""
-        seats = self._roster.seats(time.monotonic(), name)
-        silent = [who for who in await asyncio.gather(*map(self._restart, seats)) if who]
-        if silent:
-            raise NoReply(f"no word on restarting {name!r} from the workers {', '.join(silent)}")
-        if not (seats := self._roster.seats(time.monotonic(), name)):
-            raise self.missing(name)
-        return _present(seats)
-
-    async def _restart(self, seat: Seat) -> str | None:
-        """Return the worker's id if it is there and does not confirm."""
-        address = wire.to_restart(seat.host.host_id, seat.state.name)
-        try:
-            await self._on_announcement(
-                await self.transport.request(address, None, _RESTART_SECONDS)
+        """Restart every instance, and return the agent with its new status."""
+        locations = self._directory.locations(time.monotonic(), name)
+        unconfirmed = [
+            worker_id
+            for worker_id in await asyncio.gather(*map(self._restart, locations))
+            if worker_id
+        ]
+        if unconfirmed:
+            raise NoReply(
+                f"no word on restarting {name!r} from the workers {', '.join(unconfirmed)}"
             )
+        if not (locations := self._directory.locations(time.monotonic(), name)):
+            raise self.not_found_error(name)
+        return _to_view(locations)
+
+    async def _restart(self, location: AgentLocation) -> str | None:
+        """Return the worker's id if it is there and does not confirm."""
+        address = wire.to_restart(location.host.host_id, location.state.name)
+        try:
+            await self._on_heartbeat(await self.transport.request(address, None, _RESTART_SECONDS))
         except NoResponders:
-            self._roster.forget(seat.host.host_id)
+            self._directory.forget(location.host.host_id)
         except NoReply:
-            return seat.host.worker_id
+            return location.host.worker_id
         return None
 
 
-def _present(seats: list[Seat]) -> Agent:
-    serving = next((seat for seat in seats if seat.state.status != "failed"), seats[0])
+def _to_view(locations: list[AgentLocation]) -> Agent:
+    serving = next(
+        (location for location in locations if location.state.status != "failed"), locations[0]
+    )
     first, offset = serving.state, time.time() - time.monotonic()
     instances = [
         AgentInstance(
-            seat.host.worker_id,
-            seat.host.host,
-            seat.host.pid,
+            location.host.worker_id,
+            location.host.host,
+            location.host.pid,
             "standby"
-            if first.exclusive and seat is not serving and seat.state.status == "running"
-            else seat.state.status,
-            seat.state.restarts,
-            seat.state.answered,
-            seat.state.error,
-            datetime.fromtimestamp(seat.state.since, UTC),
-            datetime.fromtimestamp(seat.heard_at + offset, UTC),
+            if first.exclusive and location is not serving and location.state.status == "running"
+            else location.state.status,
+            location.state.restarts,
+            location.state.answered,
+            location.state.error,
+            datetime.fromtimestamp(location.state.since, UTC),
+            datetime.fromtimestamp(location.last_seen + offset, UTC),
         )
-        for seat in seats
+        for location in locations
     ]
     # In the middle of a deploy, instances can differ.
-    able = {name: about for seat in seats for name, about in seat.state.capabilities.items()}
+    capability_metadata = {
+        name: metadata
+        for location in locations
+        for name, metadata in location.state.capabilities.items()
+    }
     running = any(each.status == "running" for each in instances)
     return Agent(
         first.name,
         "running" if running else first.status,
         first.description,
-        list(able),
-        able,
+        list(capability_metadata),
+        capability_metadata,
         first.metadata,
         first.exclusive,
         instances,

@@ -12,13 +12,13 @@ from synthorg.messaging.errors import AgentFailed, AgentNotFound, NoReply, NoRes
 from synthorg.messaging.transport.base import Transport
 
 #: The agent whose handler is running, which becomes the sender of what it asks.
-asker: ContextVar[str | None] = ContextVar("asker", default=None)
+current_agent: ContextVar[str | None] = ContextVar("current_agent", default=None)
 
-#: How long hosts have to come forward, on a transport that cannot tell that nobody listens.
+#: How long hosts have to respond, on a transport that cannot tell that nobody listens.
 _SEARCH_SECONDS = 1.0
 
 
-def check_question(
+def check_request(
     name: str | None, capability: str | None, timeout: float, correlation_id: str = "any"
 ) -> None:
     if (name is None) == (capability is None):
@@ -44,40 +44,40 @@ async def ask(
     headers: Mapping[str, str] | None,
 ) -> AgentReply:
     """Return the agent's reply, or raise. The question is sent once, and never spooled."""
-    check_question(name, capability, timeout, correlation_id)
+    check_request(name, capability, timeout, correlation_id)
     subject = wire.by_name(name) if name else wire.by_capability(capability or "")
-    who = f"agent {name!r}" if name else f"agent with the capability {capability!r}"
-    question = wire.Question(correlation_id, timeout, payload, asker.get())
+    target = f"agent {name!r}" if name else f"agent with the capability {capability!r}"
+    request = wire.AskRequest(correlation_id, timeout, payload, current_agent.get())
     try:
         started = time.monotonic()
         if not transport.has_queue_groups:
-            subject = await _find(transport, subject, timeout)
-        left = max(0.001, timeout - (time.monotonic() - started))
-        reply = await transport.request(subject, question, left, headers=headers)
+            subject = await _find_host(transport, subject, timeout)
+        remaining = max(0.001, timeout - (time.monotonic() - started))
+        reply = await transport.request(subject, request, remaining, headers=headers)
     except NoResponders:
         raise AgentNotFound(
-            f"no {who} is running; `synthorg agent list` shows those that workers host"
+            f"no {target} is running; `synthorg agent list` shows those that workers host"
         ) from None
     except NoReply:
-        raise NoReply(f"the {who} did not reply within {timeout:g} s") from None
-    if (answer := wire.read(reply, wire.Answer)) is None:
-        raise AgentFailed(f"the reply of the {who} is malformed")
-    if answer.fault is not None:
-        raise _error(answer)
-    return AgentReply(answer.agent, answer.correlation_id, answer.payload)
+        raise NoReply(f"the {target} did not reply within {timeout:g} s") from None
+    if (response := wire.read(reply, wire.AskResponse)) is None:
+        raise AgentFailed(f"the reply of the {target} is malformed")
+    if response.fault is not None:
+        raise _error(response)
+    return AgentReply(response.agent, response.correlation_id, response.payload)
 
 
-async def _find(transport: Transport, subject: str, timeout: float) -> str:
+async def _find_host(transport: Transport, subject: str, timeout: float) -> str:
     """Every host offers its own address, and the first offer is taken."""
     try:
-        offer = await transport.request(subject, None, min(timeout, _SEARCH_SECONDS))
+        response = await transport.request(subject, None, min(timeout, _SEARCH_SECONDS))
     except NoReply:
         raise NoResponders(subject) from None
-    return str(offer.payload)
+    return str(response.payload)
 
 
-def _error(answer: wire.Answer) -> SynthOrgError:
-    text = f"the agent {answer.agent!r} {answer.payload}"
-    if answer.fault == "busy":
+def _error(response: wire.AskResponse) -> SynthOrgError:
+    text = f"the agent {response.agent!r} {response.payload}"
+    if response.fault == "busy":
         return Unavailable(text, code="agent_busy")
-    return AgentFailed(text, code=f"agent_{answer.fault}")
+    return AgentFailed(text, code=f"agent_{response.fault}")

@@ -12,8 +12,8 @@ from synthorg import tracing
 from synthorg.errors import InvalidRequest, PermanentError, TooLarge
 from synthorg.logs import get_logger, log_context
 from synthorg.messaging.agents.models import AgentDefinition, AgentMessage
-from synthorg.messaging.agents.request import asker
-from synthorg.messaging.agents.wire import AgentState, Fault, Status
+from synthorg.messaging.agents.request import current_agent
+from synthorg.messaging.agents.wire import AgentState, ErrorKind, Status
 from synthorg.messaging.background import wait_for_event
 from synthorg.runtime.threads import run_in_thread
 from synthorg.runtime.wakeup import Wakeup
@@ -27,15 +27,15 @@ _STOP_HOOK_SECONDS = 5.0
 
 
 @dataclass(frozen=True)
-class Letter:
-    """A question in an inbox. After `expires`, its asker has given up."""
+class PendingRequest:
+    """A question in an inbox. After `expires`, its caller has given up."""
 
     message: AgentMessage
     expires: float
-    answer: Callable[[object, Fault | None], Awaitable[None]]
+    respond: Callable[[object, ErrorKind | None], Awaitable[None]]
 
 
-class _Life:
+class _AgentObject:
     """An agent from one start to its end. A class has a new instance in each."""
 
     def __init__(self, target: Callable[..., Any]) -> None:
@@ -50,8 +50,8 @@ class _Life:
             await _call(method)
 
 
-class Runner:
-    """Answers letters while `run` runs. `on_change` is called when its status changes."""
+class AgentRunner:
+    """Answers requests while `run` runs. `on_change` is called when its status changes."""
 
     def __init__(
         self, definition: AgentDefinition, inbox_size: int, on_change: Callable[[], None]
@@ -66,38 +66,38 @@ class Runner:
             definition.description,
             definition.exclusive,
         )
-        self._inbox: deque[Letter] = deque()
+        self._inbox: deque[PendingRequest] = deque()
         self._inbox_size = inbox_size
         self._on_change = on_change
-        self._at_work: set[asyncio.Task[None]] = set()
+        self._tasks: set[asyncio.Task[None]] = set()
         self._restarts: deque[float] = deque()
         self._wakeup = Wakeup()
         self._restart = asyncio.Event()
-        self._settled = asyncio.Event()
+        self._start_finished = asyncio.Event()
         self._finishing = False
 
-    async def offer(self, letter: Letter) -> None:
+    async def submit(self, request: PendingRequest) -> None:
         if self.state.status == "failed":
-            await letter.answer(f"has failed: {self.state.error}", "failed")
+            await request.respond(f"has failed: {self.state.error}", "failed")
         elif self._finishing:
-            await letter.answer("is stopping", "busy")
+            await request.respond("is stopping", "busy")
         elif len(self._inbox) >= self._inbox_size:
-            await letter.answer(f"is busy: {len(self._inbox)} questions are waiting", "busy")
+            await request.respond(f"is busy: {len(self._inbox)} questions are waiting", "busy")
         else:
-            self._inbox.append(letter)
+            self._inbox.append(request)
             self._wakeup.set()
 
     def restart(self) -> None:
         """Cancel what it is doing, and start it with new state and all of its restarts."""
         self._restart.set()
-        self._settled.clear()
+        self._start_finished.clear()
         self._wakeup.set()
-        for task in self._at_work:
+        for task in self._tasks:
             task.cancel()
 
-    async def settled(self, timeout: float) -> None:
+    async def wait_started(self, timeout: float) -> None:
         """Wait until it is running, or has failed."""
-        await wait_for_event(self._settled, timeout)
+        await wait_for_event(self._start_finished, timeout)
 
     def finish(self) -> None:
         """Make `run` return once the inbox is empty."""
@@ -105,7 +105,7 @@ class Runner:
         self._wakeup.set()
 
     async def run(self) -> None:
-        asker.set(self.definition.name)
+        current_agent.set(self.definition.name)
         log_context.set({**(log_context.get() or {}), "agent": self.definition.name})
         try:
             while not self._finishing or self._inbox:
@@ -115,14 +115,14 @@ class Runner:
                     self.state.restarts, self.state.error = 0, None
                     self._set_status("starting")
                     log.info("restarting the agent, as an operator asked")
-                if (crash := await self._live()) and not self._restart.is_set():
+                if (crash := await self._run_once()) and not self._restart.is_set():
                     await self._recover(crash)
         finally:
-            await self._turn_away("was stopped before it read the question", "busy")
+            await self._reject_pending("was stopped before it read the question", "busy")
 
-    async def _live(self) -> str | None:
+    async def _run_once(self) -> str | None:
         """Start the agent and serve until it must end. Returns why it crashed, if it did."""
-        started: list[_Life] = []
+        started: list[_AgentObject] = []
         try:
             crash = await self._start(started)
             if not started:
@@ -131,10 +131,10 @@ class Runner:
             await self._serve(started[0])
             return started[0].crash
         finally:
-            if at_work := list(self._at_work):
-                for task in at_work:
+            if tasks := list(self._tasks):
+                for task in tasks:
                     task.cancel()
-                await asyncio.wait(at_work, timeout=1)
+                await asyncio.wait(tasks, timeout=1)
             if started:
                 try:
                     async with asyncio.timeout(_STOP_HOOK_SECONDS):
@@ -142,16 +142,16 @@ class Runner:
                 except Exception:
                     log.exception("an agent's on_stop failed")
 
-    async def _start(self, started: list[_Life]) -> str | None:
+    async def _start(self, started: list[_AgentObject]) -> str | None:
         # In a task of its own, so that a restart can end an `on_start` that hangs.
         async def start() -> str | None:
             try:
-                life = _Life(self.definition.target)
-                await life.hook("on_start")
+                instance = _AgentObject(self.definition.target)
+                await instance.hook("on_start")
             except (Exception, SystemExit) as error:
                 log.exception("an agent could not start")
                 return _describe(error)
-            started.append(life)
+            started.append(instance)
             return None
 
         task: asyncio.Task[Any] = asyncio.create_task(start(), name="agent start")
@@ -159,48 +159,50 @@ class Runner:
         await asyncio.wait([task])
         return "its start was cancelled" if task.cancelled() else task.result()
 
-    async def _serve(self, life: _Life) -> None:
+    async def _serve(self, instance: _AgentObject) -> None:
         while not self._restart.is_set():
             while (
-                self._inbox and not life.crash and len(self._at_work) < self.definition.concurrency
+                self._inbox
+                and not instance.crash
+                and len(self._tasks) < self.definition.concurrency
             ):
-                letter = self._inbox.popleft()
-                if time.monotonic() < letter.expires:
-                    self._track(asyncio.create_task(self._answer(life, letter), name="agent"))
+                request = self._inbox.popleft()
+                if time.monotonic() < request.expires:
+                    self._track(asyncio.create_task(self._handle(instance, request), name="agent"))
             # A crash costs the question that caused it, and not the others that are under way.
-            if not self._at_work and (life.crash or (self._finishing and not self._inbox)):
+            if not self._tasks and (instance.crash or (self._finishing and not self._inbox)):
                 return
             await self._wakeup.wait()
 
     def _track(self, task: "asyncio.Task[None]") -> None:
-        self._at_work.add(task)
-        task.add_done_callback(self._at_work.discard)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
         task.add_done_callback(lambda _: self._wakeup.set())
 
-    async def _answer(self, life: _Life, letter: Letter) -> None:
+    async def _handle(self, instance: _AgentObject, request: PendingRequest) -> None:
         try:
-            with tracing.receiving("ask", self.definition.name, letter.message.headers):
-                reply = await _call(life.handle, letter.message)
+            with tracing.receiving("ask", self.definition.name, request.message.headers):
+                reply = await _call(instance.handle, request.message)
         except PermanentError as error:
-            await letter.answer(f"refused the question: {error}"[:2000], "refused")
+            await request.respond(f"refused the question: {error}"[:2000], "refused")
         except (Exception, SystemExit, asyncio.CancelledError) as error:
             task = asyncio.current_task()
             if task is not None and task.cancelling():
-                await letter.answer("was stopped or restarted before it replied", "failed")
+                await request.respond("was stopped or restarted before it replied", "failed")
                 raise asyncio.CancelledError from error
-            log.exception("an agent crashed", correlation_id=letter.message.correlation_id)
+            log.exception("an agent crashed", correlation_id=request.message.correlation_id)
             crash = _describe(error)
             # A function has no state to renew, so it restarts without holding up its inbox.
-            if life.state is not None or not self._count_restart(crash):
-                life.crash = crash
-            await letter.answer(f"raised {crash}", "failed")
+            if instance.state is not None or not self._count_restart(crash):
+                instance.crash = crash
+            await request.respond(f"raised {crash}", "failed")
         else:
             self.state.answered += 1
             try:
-                await letter.answer(reply, None)
+                await request.respond(reply, None)
             except (InvalidRequest, TooLarge) as error:
                 log.error("an agent's reply cannot be sent", error=str(error))
-                await letter.answer(f"gave a reply that cannot be sent: {error}", "failed")
+                await request.respond(f"gave a reply that cannot be sent: {error}", "failed")
 
     def _count_restart(self, crash: str) -> bool:
         """Return whether it may be restarted once more."""
@@ -224,20 +226,20 @@ class Runner:
             return
         log.error("an agent crashed too often; start it again with `synthorg agent restart`")
         self._set_status("failed")
-        await self._turn_away(f"has failed: {crash}", "failed")
+        await self._reject_pending(f"has failed: {crash}", "failed")
         while not (self._restart.is_set() or self._finishing):
             await self._wakeup.wait()
         # The one that served in its place has the state now, and keeps its place.
         self.state.since = time.time()
 
-    async def _turn_away(self, why: str, fault: Fault) -> None:
+    async def _reject_pending(self, reason: str, fault: ErrorKind) -> None:
         while self._inbox:
-            await self._inbox.popleft().answer(why, fault)
+            await self._inbox.popleft().respond(reason, fault)
 
     def _set_status(self, status: Status) -> None:
         self.state.status = status
         if status != "starting" and not self._restart.is_set():
-            self._settled.set()
+            self._start_finished.set()
         self._on_change()
 
 

@@ -14,15 +14,15 @@ log = get_logger(__name__)
 T = TypeVar("T")
 
 _ROOT = "synthorg.agents"
-ANNOUNCEMENTS = f"{_ROOT}.announce"
-ROLL_CALL = f"{_ROOT}.roll-call"
+HEARTBEATS = f"{_ROOT}.announce"
+HEARTBEAT_REQUESTS = f"{_ROOT}.roll-call"
 QUEUE_GROUP = "agents"
 
-#: A host is taken for dead after this many heartbeats have not come.
+#: A host counts as dead after this many heartbeats have not come.
 MISSED_HEARTBEATS = 6
 
 Status = Literal["starting", "running", "failed"]
-Fault = Literal["failed", "refused", "busy"]
+ErrorKind = Literal["failed", "refused", "busy"]
 _Interval = Annotated[float, Meta(ge=0.01, le=86400)]
 _Time = Annotated[float, Meta(ge=0, le=1e11)]
 
@@ -44,7 +44,7 @@ def to_restart(host_id: str, name: str) -> str:
 
 
 def path_of(name: str) -> str:
-    """The agent's place in the HTTP API."""
+    """The agent's path in the HTTP API."""
     return f"/agents/{quote(name)}"
 
 
@@ -56,8 +56,8 @@ def _token(name: str) -> str:
     return name.replace(".", "~")
 
 
-class Question(Struct, omit_defaults=True):
-    """`timeout` is how long the asker waits. A question is `forwarded` at most once."""
+class AskRequest(Struct, omit_defaults=True):
+    """`timeout` is how long the caller waits. A question is `forwarded` at most once."""
 
     correlation_id: str
     timeout: Annotated[float, Meta(gt=0)]
@@ -66,13 +66,13 @@ class Question(Struct, omit_defaults=True):
     forwarded: bool = False
 
 
-class Answer(Struct, omit_defaults=True):
+class AskResponse(Struct, omit_defaults=True):
     """With a `fault`, the payload is the text that explains it."""
 
     agent: str
     correlation_id: str
     payload: Any = None
-    fault: Fault | None = None
+    fault: ErrorKind | None = None
 
 
 class AgentState(Struct):
@@ -90,7 +90,7 @@ class AgentState(Struct):
     error: str | None = None
 
 
-class Announcement(Struct):
+class HostHeartbeat(Struct):
     """A registration and a heartbeat in one. With no agents, it deregisters the host."""
 
     host_id: Annotated[str, Meta(pattern=r"^[0-9a-z]{1,40}\Z")]
@@ -101,8 +101,8 @@ class Announcement(Struct):
     agents: list[AgentState]
 
 
-class RollCall(Struct):
-    """Asks every host to announce itself now, and from then on at least this often."""
+class HeartbeatRequest(Struct):
+    """Asks every host for a heartbeat now, and from then on at least this often."""
 
     interval: _Interval | None = None
 

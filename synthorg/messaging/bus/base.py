@@ -60,7 +60,7 @@ class MessageBus(ABC):
         self._settings = settings
         self._log = get_logger(__name__).bind(backend=self._backend)
         self._running = False
-        self._switching = asyncio.Lock()
+        self._lifecycle_lock = asyncio.Lock()
 
     @property
     def is_running(self) -> bool:
@@ -76,7 +76,7 @@ class MessageBus(ABC):
 
     async def start(self) -> None:
         """Connect, and create the channels that the settings list."""
-        async with self._switching:
+        async with self._lifecycle_lock:
             if self._running:
                 raise AlreadyRunning("the bus is already running")
             try:
@@ -91,7 +91,7 @@ class MessageBus(ABC):
 
     async def stop(self) -> None:
         """Wake each blocked `receive` with None. Subscriptions and unread messages stay."""
-        async with self._switching:
+        async with self._lifecycle_lock:
             if self._running:
                 self._running = False
                 await self._close()
@@ -109,7 +109,7 @@ class MessageBus(ABC):
             others = await self.list_channels()
             topics = (each for each in others if each.type is ChannelType.TOPIC)
             for subscriber in sorted({name for each in topics for name in each.subscribers}):
-                await self._join(channel.name, subscriber)
+                await self._ensure_subscribed(channel.name, subscriber)
         return await self.get_channel(channel.name)
 
     async def get_channel(self, name: str) -> Channel:
@@ -140,13 +140,13 @@ class MessageBus(ABC):
         if participants(channel):
             await self._open_direct(channel, subscriber)
         kind = await self._require(channel)
-        await self._join(channel, subscriber, from_offset)
+        await self._ensure_subscribed(channel, subscriber, from_offset)
         # A new broadcast channel is stored before it looks for subscribers, and a subscriber
         # before it looks for channels, so one of the two always finds the other.
         if kind is ChannelType.TOPIC:
             for name, other in (await self._channels()).items():
                 if other is ChannelType.BROADCAST:
-                    await self._join(name, subscriber)
+                    await self._ensure_subscribed(name, subscriber)
 
     async def unsubscribe(self, channel: str, subscriber: str) -> None:
         """Discard the subscriber's queue, and wake its blocked `receive` with None."""
@@ -190,14 +190,18 @@ class MessageBus(ABC):
         if timeout is not None and not (isinstance(timeout, int | float) and timeout >= 0):
             raise InvalidRequest(f"timeout takes seconds, 0 or more; got {timeout!r}")
         deadline = math.inf if timeout is None else asyncio.get_running_loop().time() + timeout
-        about = {"channel": channel, "subscriber": subscriber}
+        log_fields = {"channel": channel, "subscriber": subscriber}
         missed = 0
         while self._running and (stored := await self._next(channel, subscriber, deadline)):
             if stored.missed:
                 missed += stored.missed
-                self._log.warning("unread messages were evicted", **about, missed=stored.missed)
+                self._log.warning(
+                    "unread messages were evicted", **log_fields, missed=stored.missed
+                )
             if message := self._read(channel, stored):
-                self._log.debug("message delivered", **about, id=message.id, offset=stored.offset)
+                self._log.debug(
+                    "message delivered", **log_fields, id=message.id, offset=stored.offset
+                )
                 return Envelope(message, channel, stored.offset, missed)
         return None
 
@@ -205,8 +209,8 @@ class MessageBus(ABC):
         """Return the last `limit` messages, or all that are kept, oldest first."""
         await self._require(channel)
         _check_count(limit, "limit")
-        kept = await self._history(channel, limit) if limit != 0 else []
-        return [message for stored in kept if (message := self._read(channel, stored))]
+        retained = await self._history(channel, limit) if limit != 0 else []
+        return [message for stored in retained if (message := self._read(channel, stored))]
 
     def _check_running(self) -> None:
         if not self._running:
@@ -224,7 +228,9 @@ class MessageBus(ABC):
             self._log.info("channel created", channel=name, type=kind.value)
         return created
 
-    async def _join(self, channel: str, subscriber: str, from_offset: int | None = None) -> None:
+    async def _ensure_subscribed(
+        self, channel: str, subscriber: str, from_offset: int | None = None
+    ) -> None:
         if await self._add_subscriber(channel, subscriber, from_offset):
             self._log.info("subscribed", channel=channel, subscriber=subscriber)
 
@@ -232,7 +238,7 @@ class MessageBus(ABC):
         _check_participant(channel, user)
         await self._create(channel, ChannelType.DIRECT)
         for subscriber in participants(channel):
-            await self._join(channel, subscriber)
+            await self._ensure_subscribed(channel, subscriber)
 
     async def _publish(self, message: Message, data: bytes) -> int | None:
         offset = await self._append(message.channel, data)

@@ -8,13 +8,13 @@ from typing import TypeVar
 from nats.js.errors import APIError, NoStreamResponseError
 from tenacity import AsyncRetrying, retry_if_exception_type, stop_after_delay, wait_exponential
 
-from synthorg.broker.connection import Locate
+from synthorg.broker.connection import SettingsResolver
 from synthorg.broker.jetstream import NO_JETSTREAM, STREAM_MISSING
-from synthorg.broker.session import Link
+from synthorg.broker.session import BrokerSession
 from synthorg.config.messaging import MessageBusSettings, NatsSettings
 from synthorg.errors import ConfigError, TooLarge, Unavailable
 from synthorg.messaging.bus.base import MessageBus, Stored
-from synthorg.messaging.bus.jetstream_store import Assets
+from synthorg.messaging.bus.jetstream_store import JetStreamStore
 from synthorg.messaging.bus.models import ChannelType
 from synthorg.messaging.bus.reader import QueueReader
 from synthorg.messaging.errors import NotRunning, NotSubscribed
@@ -31,73 +31,73 @@ class JetStreamBus(MessageBus):
     """A call waits for an absent broker for the connect timeout, then raises `Unavailable`."""
 
     _backend = "nats"
-    _link: Link
+    _session: BrokerSession
 
     def __init__(
         self,
         settings: MessageBusSettings,
-        source: NatsSettings | Locate,
+        source: NatsSettings | SettingsResolver,
         tls: ssl.SSLContext | None = None,
     ) -> None:
         super().__init__(settings)
         self._tls = tls
         self._source = source
         self._opened = False
-        self._current: Assets | None = None
+        self._store: JetStreamStore | None = None
         self._epoch: str | None = None
         self._provisioning = asyncio.Lock()
         self._readers: dict[tuple[str, str], QueueReader] = {}
         self._unflushed = 0
         # No channel is ever deleted, so this cache cannot be wrong. With the queues that were
         # used here, it is also what this process restores if the broker loses its store.
-        self._kinds: dict[str, ChannelType] = {}
+        self._channel_types: dict[str, ChannelType] = {}
         self._queues: set[tuple[str, str]] = set()
 
     async def _open(self) -> None:
-        self._link = Link(self._settings.nats, self._source, "bus", tls=self._tls)
+        self._session = BrokerSession(self._settings.nats, self._source, "bus", tls=self._tls)
         self._opened = True
-        self._link.connection.start()
+        self._session.connection.start()
         await self._call(lambda _: asyncio.sleep(0))
 
     async def _close(self) -> None:
         self._opened = False
         readers, self._readers = self._readers, {}
         await asyncio.gather(*(reader.close() for reader in readers.values()))
-        await self._link.stop()
-        self._current = None
+        await self._session.stop()
+        self._store = None
 
-    async def _assets(self) -> Assets:
-        """Return the assets, made sure of once on each connection."""
-        if self._current is not None and self._current.client is self._link.connection.client:
-            return self._current
-        async with self._provisioning, self._link.call(_CALL_SECONDS) as client:
-            if self._current is None or self._current.client is not client:
-                assets = Assets(self._link, client)
+    async def _get_store(self) -> JetStreamStore:
+        """Return the store, provisioned once on each connection."""
+        if self._store is not None and self._store.client is self._session.connection.client:
+            return self._store
+        async with self._provisioning, self._session.call(_CALL_SECONDS) as client:
+            if self._store is None or self._store.client is not client:
+                store = JetStreamStore(self._session, client)
                 try:
-                    await assets.provision(self._settings.retention)
+                    await store.provision(self._settings.retention)
                 except APIError as error:
                     if error.code == 400 or error.err_code in NO_JETSTREAM:
                         raise ConfigError(
-                            f"JetStream refused the stream {assets.stream}: {error.description}"
+                            f"JetStream refused the stream {store.stream}: {error.description}"
                         ) from None
                     raise
-                if self._epoch not in (None, assets.epoch):
-                    await self._restore(assets)
-                self._current, self._epoch = assets, assets.epoch
-            return self._current
+                if self._epoch not in (None, store.epoch):
+                    await self._restore(store)
+                self._store, self._epoch = store, store.epoch
+            return self._store
 
-    async def _restore(self, assets: Assets) -> None:
+    async def _restore(self, store: JetStreamStore) -> None:
         self._log.warning("the broker lost the bus's messages; restoring channels and subscribers")
-        for name, kind in list(self._kinds.items()):
-            await assets.add_channel(name, kind, new_id())
+        for name, kind in list(self._channel_types.items()):
+            await store.add_channel(name, kind, new_id())
         for channel, subscriber in list(self._queues):
-            if await assets.queue_info(channel, subscriber) is None:
-                await assets.add_queue(channel, subscriber, 0)
+            if await store.queue_info(channel, subscriber) is None:
+                await store.add_queue(channel, subscriber, 0)
 
-    async def _call(self, action: Callable[[Assets], Awaitable[T]]) -> T:
+    async def _call(self, action: Callable[[JetStreamStore], Awaitable[T]]) -> T:
         """Run an action that is safe to repeat."""
         try:
-            return await self._try(action)
+            return await self._call_once(action)
         except Unavailable:
             retrying = AsyncRetrying(
                 retry=retry_if_exception_type(Unavailable),
@@ -105,53 +105,53 @@ class JetStreamBus(MessageBus):
                 stop=stop_after_delay(self._settings.nats.connect_timeout_seconds),
                 reraise=True,
             )
-            return await retrying(self._try, action)
+            return await retrying(self._call_once, action)
 
-    async def _try(self, action: Callable[[Assets], Awaitable[T]]) -> T:
+    async def _call_once(self, action: Callable[[JetStreamStore], Awaitable[T]]) -> T:
         if not self._opened:
             raise NotRunning("the bus was stopped")
-        if not self._link.connection.is_connected:
-            if self._epoch is None and (refusal := self._link.refusal):
-                raise refusal
-            await self._link.connection.wait_connected(0.1)
-        assets = await self._assets()
-        async with self._link.call(_CALL_SECONDS):
+        if not self._session.connection.is_connected:
+            if self._epoch is None and (fatal_error := self._session.fatal_error):
+                raise fatal_error
+            await self._session.connection.wait_connected(0.1)
+        store = await self._get_store()
+        async with self._session.call(_CALL_SECONDS):
             try:
-                return await action(assets)
+                return await action(store)
             except (APIError, NoStreamResponseError) as error:
                 if getattr(error, "err_code", STREAM_MISSING) in (STREAM_MISSING, None):
-                    self._current = None
+                    self._store = None
                 raise
 
     async def _add_channel(self, name: str, kind: ChannelType) -> bool:
-        if name in self._kinds:
+        if name in self._channel_types:
             return False
         creator = new_id()
-        if created := await self._call(lambda assets: assets.add_channel(name, kind, creator)):
-            self._kinds[name] = kind
+        if created := await self._call(lambda store: store.add_channel(name, kind, creator)):
+            self._channel_types[name] = kind
         return created
 
     async def _channel_type(self, name: str) -> ChannelType | None:
-        if name not in self._kinds and (
-            kind := await self._call(lambda assets: assets.channel_type(name))
+        if name not in self._channel_types and (
+            kind := await self._call(lambda store: store.channel_type(name))
         ):
-            self._kinds[name] = kind
-        return self._kinds.get(name)
+            self._channel_types[name] = kind
+        return self._channel_types.get(name)
 
     async def _channels(self) -> dict[str, ChannelType]:
-        self._kinds.update(await self._call(Assets.channels))
-        return dict(self._kinds)
+        self._channel_types.update(await self._call(JetStreamStore.channels))
+        return dict(self._channel_types)
 
     async def _subscribers(self) -> dict[str, list[str]]:
-        return await self._call(Assets.subscribers)
+        return await self._call(JetStreamStore.subscribers)
 
     async def _add_subscriber(self, channel: str, subscriber: str, from_offset: int | None) -> bool:
-        async def add(assets: Assets) -> bool:
+        async def add(store: JetStreamStore) -> bool:
             if from_offset is not None:
-                await assets.remove_queue(channel, subscriber)
-            elif await assets.queue_info(channel, subscriber) is not None:
+                await store.remove_queue(channel, subscriber)
+            elif await store.queue_info(channel, subscriber) is not None:
                 return False
-            await assets.add_queue(channel, subscriber, from_offset)
+            await store.add_queue(channel, subscriber, from_offset)
             return True
 
         if from_offset is not None:
@@ -163,7 +163,7 @@ class JetStreamBus(MessageBus):
     async def _remove_subscriber(self, channel: str, subscriber: str) -> bool:
         self._queues.discard((channel, subscriber))
         await self._close_reader(channel, subscriber)
-        return await self._call(lambda assets: assets.remove_queue(channel, subscriber))
+        return await self._call(lambda store: store.remove_queue(channel, subscriber))
 
     async def _close_reader(self, channel: str, subscriber: str) -> None:
         if reader := self._readers.pop((channel, subscriber), None):
@@ -172,12 +172,12 @@ class JetStreamBus(MessageBus):
     async def _append(self, channel: str, data: bytes) -> int | None:
         attempt_id = new_id()
 
-        async def append(assets: Assets) -> int | None:
-            if len(data) + _HEADER_BYTES > assets.client.max_payload:
-                raise TooLarge(self._link.too_large(len(data) + _HEADER_BYTES))
+        async def append(store: JetStreamStore) -> int | None:
+            if len(data) + _HEADER_BYTES > store.client.max_payload:
+                raise TooLarge(self._session.too_large_message(len(data) + _HEADER_BYTES))
             if self._settings.wait_for_ack:
-                return await assets.append(channel, data, attempt_id)
-            await assets.client.publish(assets.subject(channel), data)
+                return await store.append(channel, data, attempt_id)
+            await store.client.publish(store.subject(channel), data)
             return None
 
         offset = await self._call(append)
@@ -185,13 +185,13 @@ class JetStreamBus(MessageBus):
             self._unflushed += len(data)
             if self._unflushed > _BYTES_BETWEEN_FLUSHES:
                 self._unflushed = 0
-                await self._link.flush(_CALL_SECONDS)
+                await self._session.flush(_CALL_SECONDS)
         return offset
 
     async def _next(self, channel: str, subscriber: str, deadline: float) -> Stored | None:
         key = (channel, subscriber)
         if key not in self._readers or self._readers[key].is_closed:
-            self._readers[key] = QueueReader(self._link, self._assets, *key)
+            self._readers[key] = QueueReader(self._session, self._get_store, *key)
         reader = self._readers[key]
         try:
             stored = await reader.next(deadline)
@@ -206,7 +206,7 @@ class JetStreamBus(MessageBus):
         return stored
 
     async def _history(self, channel: str, limit: int | None) -> list[Stored]:
-        kept = await self._call(
-            lambda assets: assets.read(assets.stream, assets.subject(channel), limit)
+        retained = await self._call(
+            lambda store: store.read(store.stream, store.subject(channel), limit)
         )
-        return [Stored(message.metadata.sequence.stream, message.data) for message in kept]
+        return [Stored(message.metadata.sequence.stream, message.data) for message in retained]

@@ -15,8 +15,8 @@ from synthorg.broker.connection import BROKER_ERRORS
 from synthorg.broker.consumer import (
     fetch,
 )
-from synthorg.broker.jetstream import CONSUMER_MISSING, STREAM_EXISTS, asset_name, escape
-from synthorg.broker.session import Link
+from synthorg.broker.jetstream import CONSUMER_MISSING, STREAM_EXISTS, escape, resource_name
+from synthorg.broker.session import BrokerSession
 from synthorg.config.messaging import BusRetention
 from synthorg.messaging.bus.models import ChannelType, participants
 from synthorg.messaging.encoding import MALFORMED
@@ -29,21 +29,21 @@ _WRONG_LAST_SEQUENCE = (10071, 10164)
 _ACK_WAIT_SECONDS = 5
 
 
-class _Record(msgspec.Struct):
-    """A channel in the bucket. `creator` tells a retry from a rival."""
+class _ChannelRecord(msgspec.Struct):
+    """A channel in the bucket. `creator` tells a retry from another process's call."""
 
     type: ChannelType
     creator: str = ""
 
 
-class Assets:
+class JetStreamStore:
     """The bus's names and calls on one connection. They raise what nats-py raises."""
 
-    def __init__(self, link: Link, client: Client) -> None:
-        self.link = link
+    def __init__(self, session: BrokerSession, client: Client) -> None:
+        self.session = session
         self.client = client
         self._js = client.jetstream()
-        prefix = link.settings.stream_name_prefix
+        prefix = session.settings.stream_name_prefix
         self.stream, self._root = f"{prefix}_BUS", f"{prefix.lower()}.bus"
         self._bucket = f"{prefix}_BUS_CHANNELS"
         #: Changes when the stream is made anew, as after the broker lost its store.
@@ -56,32 +56,32 @@ class Assets:
         except NotFoundError:
             config = await self._create_stream(retention.max_messages_per_channel)
         # A process that runs on defaults must not cut the history that another asked for.
-        wanted = retention.max_messages_per_channel
-        if retention.model_fields_set and config.max_msgs_per_subject != wanted:
-            config = (await self._js.update_stream(config, max_msgs_per_subject=wanted)).config
+        limit = retention.max_messages_per_channel
+        if retention.model_fields_set and config.max_msgs_per_subject != limit:
+            config = (await self._js.update_stream(config, max_msgs_per_subject=limit)).config
         self.epoch = (config.metadata or {}).get(_EPOCH, "")
         self.retention = config.max_msgs_per_subject
         try:
             await self._js.key_value(self._bucket)
         except BucketNotFoundError:
-            replicas = self.link.settings.replicas
+            replicas = self.session.settings.replicas
             await self._js.create_key_value(bucket=self._bucket, replicas=replicas)
 
     async def _create_stream(self, retention: int) -> api.StreamConfig:
         try:
-            made = await self._js.add_stream(
+            created = await self._js.add_stream(
                 name=self.stream,
                 subjects=[f"{self._root}.>"],
                 max_msgs_per_subject=retention,
                 max_consumers=100_000,
-                num_replicas=self.link.settings.replicas,
+                num_replicas=self.session.settings.replicas,
                 metadata={_EPOCH: new_id()},
             )
         except APIError as error:
             if error.err_code != STREAM_EXISTS:
                 raise
-            made = await self._js.stream_info(self.stream)
-        return made.config
+            created = await self._js.stream_info(self.stream)
+        return created.config
 
     def subject(self, channel: str) -> str:
         if ids := participants(channel):
@@ -92,21 +92,21 @@ class Assets:
         return f"$KV.{self._bucket}.{escape(channel).replace('%', '=')}"
 
     async def add_channel(self, name: str, kind: ChannelType, creator: str) -> bool:
-        record = msgspec.json.encode(_Record(kind, creator))
+        record = msgspec.json.encode(_ChannelRecord(kind, creator))
         only_if_new = {api.Header.EXPECTED_LAST_SUBJECT_SEQUENCE.value: "0"}
         try:
             await self._js.publish(self._key(name), record, headers=only_if_new)
         except APIError as error:
             if error.err_code not in _WRONG_LAST_SEQUENCE:
                 raise
-            return await self._record(name) == _Record(kind, creator)
+            return await self._record(name) == _ChannelRecord(kind, creator)
         return True
 
     async def channel_type(self, name: str) -> ChannelType | None:
         record = await self._record(name)
         return None if record is None else record.type
 
-    async def _record(self, name: str) -> _Record | None:
+    async def _record(self, name: str) -> _ChannelRecord | None:
         try:
             stored = await self._js.get_last_msg(f"KV_{self._bucket}", self._key(name))
         except NotFoundError:
@@ -127,14 +127,14 @@ class Assets:
         while page := await self._js.consumers_info(self.stream, offset):
             offset += len(page)
             for consumer in page:
-                about = consumer.config.metadata or {}
-                if _SUBSCRIBER in about:
-                    found.setdefault(about[_CHANNEL], []).append(about[_SUBSCRIBER])
+                metadata = consumer.config.metadata or {}
+                if _SUBSCRIBER in metadata:
+                    found.setdefault(metadata[_CHANNEL], []).append(metadata[_SUBSCRIBER])
         return found
 
     async def queue_info(self, channel: str, subscriber: str) -> api.ConsumerInfo | None:
         try:
-            name = asset_name(channel, subscriber)
+            name = resource_name(channel, subscriber)
             info: api.ConsumerInfo = await self._js.consumer_info(self.stream, name)
         except NotFoundError as error:
             if error.err_code != CONSUMER_MISSING:
@@ -149,7 +149,7 @@ class Assets:
         await self._js.add_consumer(
             self.stream,
             config=api.ConsumerConfig(
-                durable_name=asset_name(channel, subscriber),
+                durable_name=resource_name(channel, subscriber),
                 filter_subject=self.subject(channel),
                 ack_policy=api.AckPolicy.EXPLICIT,
                 ack_wait=_ACK_WAIT_SECONDS,
@@ -162,7 +162,7 @@ class Assets:
 
     async def remove_queue(self, channel: str, subscriber: str) -> bool:
         try:
-            await self._js.delete_consumer(self.stream, asset_name(channel, subscriber))
+            await self._js.delete_consumer(self.stream, resource_name(channel, subscriber))
         except NotFoundError:
             return False
         return True
@@ -175,10 +175,12 @@ class Assets:
         """Return what a subject holds now. Sequences are no guide: channels share them."""
         found: deque[Msg] = deque(maxlen=last)
         async with self._scan(stream, filter_subject=subject) as scan:
-            left = scan.num_pending or 0
-            while left > 0 and (batch := await fetch(self.link, stream, scan.name, min(left, 50))):
+            remaining = scan.num_pending or 0
+            while remaining > 0 and (
+                batch := await fetch(self.session, stream, scan.name, min(remaining, 50))
+            ):
                 found.extend(batch)
-                left -= len(batch)
+                remaining -= len(batch)
         return list(found)
 
     async def evicted_between(self, after: int, before: int) -> int:
@@ -187,8 +189,8 @@ class Assets:
             self._scan(self.stream, **_starting_at(after + 1)) as early,
             self._scan(self.stream, **_starting_at(before)) as late,
         ):
-            kept = max(0, (early.num_pending or 0) - (late.num_pending or 0))
-        return max(0, before - after - 1 - kept)
+            retained = max(0, (early.num_pending or 0) - (late.num_pending or 0))
+        return max(0, before - after - 1 - retained)
 
     @contextlib.asynccontextmanager
     async def _scan(self, stream: str, **options: object) -> AsyncIterator[api.ConsumerInfo]:
@@ -207,8 +209,8 @@ def _starting_at(offset: int) -> dict[str, object]:
     return {"deliver_policy": api.DeliverPolicy.BY_START_SEQUENCE, "opt_start_seq": max(1, offset)}
 
 
-def _read_record(data: bytes) -> _Record | None:
+def _read_record(data: bytes) -> _ChannelRecord | None:
     try:
-        return msgspec.json.decode(data, type=_Record)
+        return msgspec.json.decode(data, type=_ChannelRecord)
     except MALFORMED:
         return None

@@ -10,7 +10,7 @@ import msgspec
 from synthorg.errors import InvalidRequest
 from synthorg.tasks.names import new_id
 
-_LONGEST_NAME = 100
+_MAX_NAME_LENGTH = 100
 
 
 class ChannelType(enum.StrEnum):
@@ -78,7 +78,7 @@ def participants(channel: str) -> tuple[str, ...]:
 def _is_name(name: object) -> bool:
     return (
         isinstance(name, str)
-        and 0 < len(name) <= _LONGEST_NAME
+        and 0 < len(name) <= _MAX_NAME_LENGTH
         and name.isprintable()
         and not name.isspace()
     )
@@ -87,7 +87,7 @@ def _is_name(name: object) -> bool:
 def check_name(name: str, what: str) -> str:
     if not _is_name(name):
         raise InvalidRequest(
-            f"{what} takes 1 to {_LONGEST_NAME} printable characters; got {name!r:.120}"
+            f"{what} takes 1 to {_MAX_NAME_LENGTH} printable characters; got {name!r:.120}"
         )
     return name
 

@@ -15,19 +15,19 @@ from synthorg.broker.consumer import (
     fetch,
     send_ack,
 )
-from synthorg.broker.jetstream import asset_name
-from synthorg.broker.session import Link
+from synthorg.broker.jetstream import resource_name
+from synthorg.broker.session import BrokerSession
 from synthorg.errors import Unavailable
 from synthorg.messaging.background import wait_for_event
 from synthorg.messaging.bus.base import Stored, not_subscribed
-from synthorg.messaging.bus.jetstream_store import Assets
+from synthorg.messaging.bus.jetstream_store import JetStreamStore
 from synthorg.messaging.errors import NotSubscribed
 from synthorg.runtime.wakeup import cancel_and_wait
 
-_LONGEST_PULL = 5.0
+_MAX_PULL_SECONDS = 5.0
 #: A shorter pull could expire before the server has looked at the queue.
-_SHORTEST_PULL = 0.25
-#: How long past its deadline a `receive` waits for the broker's first word on its queue.
+_MIN_PULL_SECONDS = 0.25
+#: How long past its deadline a `receive` waits for the broker's first response about its queue.
 _GRACE_SECONDS = 1.0
 
 
@@ -35,14 +35,18 @@ class QueueReader:
     """Pulls in a task of its own, which outlives a `receive` that gives up.
 
     Cancelling a pull would strand a message that is on its way. So the next `receive` takes the
-    pull over, and if there is none by the time a message comes, the message is given back.
+    pull over, and if there is none by the time a message comes, the message is nak'd.
     """
 
     def __init__(
-        self, link: Link, assets: Callable[[], Awaitable[Assets]], channel: str, subscriber: str
+        self,
+        session: BrokerSession,
+        store: Callable[[], Awaitable[JetStreamStore]],
+        channel: str,
+        subscriber: str,
     ) -> None:
-        self._link = link
-        self._assets = assets
+        self._session = session
+        self._get_store = store
         self._names = (channel, subscriber)
         self._task: asyncio.Task[None] | None = None
         self._changed = asyncio.Event()
@@ -55,10 +59,10 @@ class QueueReader:
         self._closed = self._was_waiting = False
         #: Whether another process unsubscribed the queue while a `receive` was waiting here.
         self.was_removed = False
-        self._checked: Assets | None = None
+        self._checked_store: JetStreamStore | None = None
         self._created: object = None
         self._offset = 0
-        self._last = ""
+        self._last_delivery_id = ""
 
     async def next(self, deadline: float) -> Stored | None:
         loop = asyncio.get_running_loop()
@@ -67,25 +71,25 @@ class QueueReader:
         try:
             while not self._closed:
                 if self._ready is not None:
-                    return await self._hand_over(*self._ready)
+                    return await self._deliver(*self._ready)
                 if self._error is not None:
                     raise self._error
-                left = self._give_up_at(deadline) - loop.time()
-                if self._empty_at >= deadline or left <= 0:
+                remaining = self._effective_deadline(deadline) - loop.time()
+                if self._empty_at >= deadline or remaining <= 0:
                     return None
                 if self._task is None:
                     self._task = asyncio.create_task(self._fetch(), name="bus reader")
                 self._changed.clear()
-                await wait_for_event(self._changed, min(left, _LONGEST_PULL))
+                await wait_for_event(self._changed, min(remaining, _MAX_PULL_SECONDS))
             return None
         finally:
             self._deadlines.remove(deadline)
             if not self._deadlines:
                 self._error = None
-                await self._give_back()
+                await self._nak_unclaimed()
 
-    def _give_up_at(self, deadline: float) -> float:
-        if not self._link.connection.is_connected:
+    def _effective_deadline(self, deadline: float) -> float:
+        if not self._session.connection.is_connected:
             return deadline
         if self._idle_from is not None:
             return max(deadline, self._idle_from)
@@ -97,23 +101,26 @@ class QueueReader:
         self._changed.set()
         if self._task is not None:
             await cancel_and_wait(self._task)
-        await self._give_back()
+        await self._nak_unclaimed()
 
     @property
     def is_closed(self) -> bool:
         return self._closed
 
-    async def _hand_over(self, message: Msg, missed: int) -> Stored:
+    async def _deliver(self, message: Msg, missed: int) -> Stored:
         self._ready = None
-        self._last, self._offset = delivery_id(message), message.metadata.sequence.stream
+        self._last_delivery_id, self._offset = (
+            delivery_id(message),
+            message.metadata.sequence.stream,
+        )
         # This only fills a buffer, so no cancellation can come between the ack and the return.
-        await send_ack(self._link.connection, message, ACK)
+        await send_ack(self._session.connection, message, ACK)
         return Stored(self._offset, message.data, missed)
 
-    async def _give_back(self) -> None:
+    async def _nak_unclaimed(self) -> None:
         ready, self._ready = self._ready, None
         if ready is not None:
-            await send_ack(self._link.connection, ready[0], NAK)
+            await send_ack(self._session.connection, ready[0], NAK)
 
     async def _fetch(self) -> None:
         self._was_waiting = False
@@ -131,60 +138,60 @@ class QueueReader:
             self._task = None
             self._changed.set()
         if not self._deadlines:
-            await self._give_back()
+            await self._nak_unclaimed()
 
     async def _fetch_once(self) -> None:
         if not self._deadlines:
             return
-        await self._link.connection.wait_connected(_LONGEST_PULL)
-        assets = await self._assets()
-        if self._checked is not assets:
-            await self._check(assets)
+        await self._session.connection.wait_connected(_MAX_PULL_SECONDS)
+        store = await self._get_store()
+        if self._checked_store is not store:
+            await self._check(store)
         try:
-            messages = await self._pull(assets)
+            messages = await self._pull(store)
         except Unavailable as error:
-            self._checked = None
+            self._checked_store = None
             self._was_waiting |= error.code != NO_CONSUMER
             raise
         for message in messages:
-            if delivery_id(message) == self._last:  # its ack was lost
-                await send_ack(self._link.connection, message, ACK)
+            if delivery_id(message) == self._last_delivery_id:  # its ack was lost
+                await send_ack(self._session.connection, message, ACK)
                 continue
             missed = 0
             # Only the oldest message of a full channel can come after an evicted one.
-            if 0 < assets.retention <= message.metadata.num_pending + 1:
+            if 0 < store.retention <= message.metadata.num_pending + 1:
                 with contextlib.suppress(Unavailable):
-                    async with self._link.call(5):
+                    async with self._session.call(5):
                         offset = message.metadata.sequence.stream
-                        missed = await assets.evicted_between(self._offset, offset)
+                        missed = await store.evicted_between(self._offset, offset)
             self._ready = (message, missed)
 
-    async def _check(self, assets: Assets) -> None:
-        """Make sure of the queue, since a pull on a missing one may get no answer at all."""
-        async with self._link.call(5):
-            info = await assets.queue_info(*self._names)
+    async def _check(self, store: JetStreamStore) -> None:
+        """Check that the queue exists, since a pull on a missing one may get no answer at all."""
+        async with self._session.call(5):
+            info = await store.queue_info(*self._names)
         if info is None:
             raise not_subscribed(*self._names)
         if info.created != self._created:
-            self._created, self._last = info.created, ""
+            self._created, self._last_delivery_id = info.created, ""
             self._offset = info.delivered.stream_seq if info.delivered else 0
-        self._checked = assets
+        self._checked_store = store
 
-    async def _pull(self, assets: Assets) -> list[Msg]:
-        now, name = asyncio.get_running_loop().time, asset_name(*self._names)
+    async def _pull(self, store: JetStreamStore) -> list[Msg]:
+        now, name = asyncio.get_running_loop().time, resource_name(*self._names)
         started = now()
-        left = max(self._deadlines, default=started) - started
-        if left < _SHORTEST_PULL:
-            if found := await fetch(self._link, assets.stream, name, 1):
+        remaining = max(self._deadlines, default=started) - started
+        if remaining < _MIN_PULL_SECONDS:
+            if found := await fetch(self._session, store.stream, name, 1):
                 return found
             self._empty_at = started
             self._changed.set()
-            if (left := max(self._deadlines, default=0) - now()) <= 0:
+            if (remaining := max(self._deadlines, default=0) - now()) <= 0:
                 return []
-        wait = min(left, _LONGEST_PULL)
-        self._idle_from = now() + min(wait, _SHORTEST_PULL)
+        wait = min(remaining, _MAX_PULL_SECONDS)
+        self._idle_from = now() + min(wait, _MIN_PULL_SECONDS)
         self._changed.set()
         try:
-            return await fetch(self._link, assets.stream, name, 1, wait)
+            return await fetch(self._session, store.stream, name, 1, wait)
         finally:
             self._idle_from = None

@@ -13,25 +13,25 @@ from synthorg.messaging.background import wait_for_event
 from synthorg.messaging.encoding import JSON, MALFORMED, encode
 from synthorg.messaging.errors import HandlerFailed, NoReply, NotRunning
 from synthorg.messaging.transport.driver import Detach, Driver, Packet
-from synthorg.messaging.transport.local_router import Hub, Route, shared_hub
+from synthorg.messaging.transport.local_router import LocalRouter, LocalSubscriber, shared_router
 from synthorg.messaging.transport.message import FAILURE, STATUS, TransportMessage, pack, unpack
 from synthorg.messaging.transport.replies import Replies, no_responders
 from synthorg.messaging.transport.resilient import ResilientPublisher
 from synthorg.messaging.transport.subjects import check_name, check_subject
-from synthorg.messaging.transport.subscription import Handler, Subscription
+from synthorg.messaging.transport.subscription import MessageCallback, Subscription
 from synthorg.spool import Spool
 
 if TYPE_CHECKING:
     from synthorg.config import Settings
 
 
-class _Run:
+class _RunningState:
     """What lasts from one `start` to its `stop`."""
 
-    def __init__(self, driver: Driver, neighbours: Hub) -> None:
+    def __init__(self, driver: Driver, local_router: LocalRouter) -> None:
         self.driver = driver
         #: The subscriptions in this process that use the same broker.
-        self.neighbours = neighbours
+        self.local_router = local_router
         self.replies = Replies()
         self.subscriptions: list[Subscription] = []
         self.publish: Callable[[Packet], Awaitable[None]] = driver.send
@@ -57,24 +57,24 @@ class Transport:
         self._settings = settings.communication.transport
         self._spool = spool
         self._msgpack = self._settings.serializer == "msgpack"
-        self._patience = (
+        self._connect_timeout = (
             self._settings.connect_timeout_seconds or settings.nats.connect_timeout_seconds
         )
         self._destination = f"{kind}:{settings.nats.stream_name_prefix}"
         self._broker = tuple(settings.nats.urls) or settings.api_url, self._settings.zmq.publish_url
-        self._run: _Run | None = None
+        self._state: _RunningState | None = None
         self._last_subject: object = object()
         self._starting = asyncio.Lock()
 
     @property
     def is_running(self) -> bool:
         """Whether it has been started and not stopped."""
-        return self._run is not None
+        return self._state is not None
 
     @property
     def is_connected(self) -> bool:
         """Whether it is running and has its broker."""
-        return self._run is not None and self._run.driver.connected.is_set()
+        return self._state is not None and self._state.driver.connected.is_set()
 
     @property
     def has_queue_groups(self) -> bool:
@@ -94,55 +94,59 @@ class Transport:
         With a spool, or without `wait`, it starts even so and connects when it can.
         """
         async with self._starting:
-            if self._run is not None:
+            if self._state is not None:
                 return
-            run = _Run(self._make_driver(), shared_hub((self._destination, self._broker)))
+            state = _RunningState(
+                self._make_driver(), shared_router((self._destination, self._broker))
+            )
             try:
-                await self._bring_up(run, wait)
+                await self._start_driver(state, wait)
             except BaseException:
-                await run.cleanup.aclose()
+                await state.cleanup.aclose()
                 raise
-            self._run = run
+            self._state = state
 
-    async def _bring_up(self, run: _Run, wait: bool) -> None:
-        driver, started = run.driver, time.monotonic()
-        run.cleanup.push_async_callback(driver.stop)
+    async def _start_driver(self, state: _RunningState, wait: bool) -> None:
+        driver, started = state.driver, time.monotonic()
+        state.cleanup.push_async_callback(driver.stop)
         await driver.start()
-        inbox = await driver.subscribe(run.replies.pattern, "", run.replies.deliver)
-        run.cleanup.push_async_callback(inbox)
+        inbox = await driver.subscribe(state.replies.pattern, "", state.replies.deliver)
+        state.cleanup.push_async_callback(inbox)
         if self._spool is None:
             if wait:
-                if not await driver.first_attempt(self._patience) and driver.refusal:
+                if not await driver.first_attempt(self._connect_timeout) and driver.refusal:
                     raise driver.refusal
-                await self._wait_connected(driver, started + self._patience - time.monotonic())
+                await self._wait_connected(
+                    driver, started + self._connect_timeout - time.monotonic()
+                )
             return
         publisher = ResilientPublisher(
-            driver, self._spool, self._destination, run.neighbours, self._settings
+            driver, self._spool, self._destination, state.local_router, self._settings
         )
-        run.cleanup.push_async_callback(publisher.stop)
+        state.cleanup.push_async_callback(publisher.stop)
         await publisher.start()
-        run.publish = publisher.publish
+        state.publish = publisher.publish
 
     async def stop(self) -> None:
         """Flush, let handlers finish what is buffered, end all subscriptions and disconnect."""
         await self._stop(failed=False)
 
     async def _stop(self, *, failed: bool) -> None:
-        run = self._run
-        if run is None or run.stopping:
+        state = self._state
+        if state is None or state.stopping:
             return
-        run.stopping = True
+        state.stopping = True
         try:
-            await _flush(run.driver)
-            await asyncio.gather(*(each._stop_intake(keep=True) for each in run.subscriptions))
+            await _flush(state.driver)
+            await asyncio.gather(*(each._stop_receiving(keep=True) for each in state.subscriptions))
             # Closed from this task, since a subscription asks which task is closing it.
-            for subscription in run.subscriptions:
+            for subscription in state.subscriptions:
                 await subscription._close(keep=True, failed=failed)
-            await _flush(run.driver)
+            await _flush(state.driver)
         finally:
-            self._run = None
-            run.replies.abandon()
-            await run.cleanup.aclose()
+            self._state = None
+            state.replies.abandon()
+            await state.cleanup.aclose()
 
     async def wait_ready(self, timeout: float | None = None) -> None:
         """Wait for a round trip to the broker, with every subscription in force.
@@ -150,7 +154,7 @@ class Transport:
         Raises `Unavailable` after `timeout` seconds, by default the connect timeout.
         """
         driver = self._running().driver
-        await self._wait_connected(driver, self._patience if timeout is None else timeout)
+        await self._wait_connected(driver, self._connect_timeout if timeout is None else timeout)
         await driver.flush()
 
     def _on_connect(self, listener: Callable[[], None]) -> None:
@@ -162,7 +166,7 @@ class Transport:
     async def _wait_connected(self, driver: Driver, timeout: float) -> None:
         if not await wait_for_event(driver.connected, timeout):
             raise Unavailable(
-                f"the {self._kind} transport cannot connect: {driver.problem or 'no answer'}",
+                f"the {self._kind} transport cannot connect: {driver.problem or 'no future'}",
                 code="broker_unavailable",
             )
 
@@ -179,20 +183,20 @@ class Transport:
         With a spool, the broker or the disk has the event when this returns. Without one, this
         does not wait for the broker, and raises `Unavailable` if there is no connection.
         """
-        run = self._run or self._running()
+        state = self._state or self._running()
         if subject is not self._last_subject:
             check_subject(subject)
             self._last_subject = subject
         headers = tracing.with_trace(headers)
         if headers is None and message_id is None and not self._msgpack:
-            await run.publish(Packet(subject, encode(payload, JSON)))
+            await state.publish(Packet(subject, encode(payload, JSON)))
         else:
-            await run.publish(pack(subject, payload, headers, self._msgpack, message_id))
+            await state.publish(pack(subject, payload, headers, self._msgpack, message_id))
 
     async def subscribe(
         self,
         subject: str,
-        handler: Handler | None = None,
+        handler: MessageCallback | None = None,
         *,
         queue_group: str | None = None,
         durable: str | None = None,
@@ -202,26 +206,37 @@ class Transport:
         A `handler` gets one message at a time, and what it returns answers a request. One member
         of a `queue_group` gets each message. `durable` names a queue that NATS keeps.
         """
-        run = self._running()
-        if run.stopping:
+        state = self._running()
+        if state.stopping:
             raise NotRunning("the transport is stopping")
         _check_subscription(subject, handler, queue_group, durable)
-        made = Subscription(subject, queue_group, self._settings, self._respond, run.driver.send)
-        detach: list[Detach] = made._detach
+        subscription = Subscription(
+            subject, queue_group, self._settings, self._respond, state.driver.send
+        )
+        detach: list[Detach] = subscription._detach
         if durable is not None:
-            made._durable = True
-            detach.append(await run.driver.subscribe_durable(subject, durable, made._offer))
+            subscription._durable = True
+            detach.append(
+                await state.driver.subscribe_durable(subject, durable, subscription._enqueue)
+            )
         else:
             group = queue_group or ""
-            detach.append(await run.driver.subscribe(subject, group, made._offer))
-            detach.append(run.neighbours.add(Route(subject, group, made._offer, made._key)))
-        if run.stopping:
-            await made.unsubscribe()
+            detach.append(await state.driver.subscribe(subject, group, subscription._enqueue))
+            detach.append(
+                state.local_router.add(
+                    LocalSubscriber(subject, group, subscription._enqueue, subscription._key)
+                )
+            )
+        if state.stopping:
+            await subscription.unsubscribe()
             raise NotRunning("the transport was stopped")
         if handler is not None:
-            made._run(handler)
-        run.subscriptions = [*(each for each in run.subscriptions if not each._finished), made]
-        return made
+            subscription._start_handler(handler)
+        state.subscriptions = [
+            *(each for each in state.subscriptions if not each._finished),
+            subscription,
+        ]
+        return subscription
 
     async def request(
         self,
@@ -232,22 +247,22 @@ class Transport:
         headers: Mapping[str, str] | None = None,
     ) -> TransportMessage:
         """Return the first reply, or raise `NoReply`, a `TimeoutError`. It is never spooled."""
-        run = self._running()
+        state = self._running()
         check_subject(subject)
         if not (isinstance(timeout, int | float) and 0 < timeout < math.inf):
             raise InvalidRequest(f"timeout takes seconds above 0; got {timeout!r}", field="timeout")
         packet = pack(subject, payload, tracing.with_trace(headers), self._msgpack)
-        packet.reply, answer = run.replies.expect()
-        timer = asyncio.get_running_loop().call_later(timeout, run.replies.resolve, packet.reply)
+        packet.reply, future = state.replies.expect()
+        timer = asyncio.get_running_loop().call_later(timeout, state.replies.resolve, packet.reply)
         try:
-            await run.driver.send(packet)
-            reply = await answer
+            await state.driver.send(packet)
+            reply = await future
         finally:
             timer.cancel()
-            run.replies.forget(packet.reply)
+            state.replies.forget(packet.reply)
         if reply is not None:
             return self._read_reply(subject, reply)
-        if self._run is not run:
+        if self._state is not state:
             raise NotRunning(f"the transport was stopped before {subject!r} replied")
         raise NoReply(f"no reply on {subject!r} within {timeout:g} s")
 
@@ -265,10 +280,10 @@ class Transport:
     async def _respond(self, to: str, payload: object, headers: Mapping[str, str] | None) -> None:
         await self._running().driver.send(pack(to, payload, headers, self._msgpack))
 
-    def _running(self) -> _Run:
-        if self._run is None:
+    def _running(self) -> _RunningState:
+        if self._state is None:
             raise NotRunning("the transport is not running; use `async with`, or await start()")
-        return self._run
+        return self._state
 
 
 async def _flush(driver: Driver) -> None:

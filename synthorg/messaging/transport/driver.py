@@ -25,7 +25,9 @@ Deliver = Callable[[Packet], Awaitable[None]]
 #: Ends a subscription.
 Detach = Callable[[], Awaitable[None]]
 #: Tells a durable subscription whether a message was handled.
-Settle = Callable[[bool], Awaitable[None]]
+AckCallback = Callable[[bool], Awaitable[None]]
+#: The name that drivers written for 0.1 import.
+Settle = AckCallback
 
 
 class Driver(ABC):
@@ -53,7 +55,7 @@ class Driver(ABC):
 
     @property
     def refusal(self) -> Exception | None:
-        """Why the last attempt to connect failed, if waiting cannot mend it."""
+        """Why the last attempt to connect failed, if a retry cannot fix it."""
         return None
 
     @property
@@ -90,7 +92,7 @@ class Driver(ABC):
         """Await `deliver` for each match, in order. If connected, it is in force on return."""
 
     async def subscribe_durable(
-        self, pattern: str, name: str, deliver: Callable[[Packet, Settle], Awaitable[None]]
+        self, pattern: str, name: str, deliver: Callable[[Packet, AckCallback], Awaitable[None]]
     ) -> Detach:
         """Deliver from a queue that the broker keeps while nobody reads it."""
         raise Unsupported(

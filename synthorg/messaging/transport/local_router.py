@@ -13,7 +13,7 @@ from synthorg.messaging.transport.subjects import covers
 
 
 @dataclass(eq=False)
-class Route:
+class LocalSubscriber:
     """A subscription. `key` is the same for all members of a queue group."""
 
     pattern: str
@@ -21,55 +21,63 @@ class Route:
     deliver: Deliver
     key: str = ""
     loop: asyncio.AbstractEventLoop = field(default_factory=asyncio.get_running_loop)
-    last_turn: int = -1
+    last_selected: int = -1
 
 
-class Hub:
-    """A set of routes. Their `deliver` is awaited on the publisher's loop."""
+class LocalRouter:
+    """A set of subscribers. Their `deliver` is awaited on the publisher's loop."""
 
     def __init__(self) -> None:
-        self._routes: tuple[Route, ...] = ()
-        self._turns = itertools.count()
+        self._subscribers: tuple[LocalSubscriber, ...] = ()
+        self._selections = itertools.count()
 
-    def add(self, route: Route) -> Detach:
+    def add(self, subscriber: LocalSubscriber) -> Detach:
         async def remove() -> None:
             with _lock:
-                self._routes = tuple(each for each in self._routes if each is not route)
+                self._subscribers = tuple(
+                    each for each in self._subscribers if each is not subscriber
+                )
 
         with _lock:
-            self._routes = (*(each for each in self._routes if not each.loop.is_closed()), route)
+            self._subscribers = (
+                *(each for each in self._subscribers if not each.loop.is_closed()),
+                subscriber,
+            )
         return remove
 
-    def select(self, subject: str) -> list[Route]:
+    def select(self, subject: str) -> list[LocalSubscriber]:
         """Pick every plain match, and of each queue group the member that has waited longest."""
-        chosen: list[Route] = []
-        groups: dict[str, Route] = {}
-        for route in self._routes:
-            if not covers(route.pattern, subject) or route.loop.is_closed():
+        selected: list[LocalSubscriber] = []
+        groups: dict[str, LocalSubscriber] = {}
+        for subscriber in self._subscribers:
+            if not covers(subscriber.pattern, subject) or subscriber.loop.is_closed():
                 continue
-            if not route.queue_group:
-                chosen.append(route)
-            elif route.last_turn <= groups.get(route.queue_group, route).last_turn:
-                groups[route.queue_group] = route
-        for route in groups.values():
-            route.last_turn = next(self._turns)
-        return [*chosen, *groups.values()]
+            if not subscriber.queue_group:
+                selected.append(subscriber)
+            elif (
+                subscriber.last_selected
+                <= groups.get(subscriber.queue_group, subscriber).last_selected
+            ):
+                groups[subscriber.queue_group] = subscriber
+        for subscriber in groups.values():
+            subscriber.last_selected = next(self._selections)
+        return [*selected, *groups.values()]
 
 
 _lock = threading.Lock()
-_hubs: "weakref.WeakValueDictionary[Hashable, Hub]" = weakref.WeakValueDictionary()
+_routers: "weakref.WeakValueDictionary[Hashable, LocalRouter]" = weakref.WeakValueDictionary()
 
 
-def shared_hub(key: Hashable) -> Hub:
-    """Return this process's one hub for the key."""
+def shared_router(key: Hashable) -> LocalRouter:
+    """Return this process's one router for the key."""
     with _lock:
-        return _hubs.setdefault(key, Hub())
+        return _routers.setdefault(key, LocalRouter())
 
 
-def _forget_parent() -> None:
+def _reset_after_fork() -> None:
     global _lock
     _lock = threading.Lock()
-    _hubs.clear()
+    _routers.clear()
 
 
-os.register_at_fork(after_in_child=_forget_parent)
+os.register_at_fork(after_in_child=_reset_after_fork)

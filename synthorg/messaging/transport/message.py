@@ -14,7 +14,7 @@ from synthorg.messaging.transport.driver import Packet
 #: JetStream drops a repeat of this header by itself.
 ID = "Nats-Msg-Id"
 #: The subscriptions and queue groups that had the event before it was spooled.
-SERVED = "Synthorg-Served"
+DELIVERED_TO = "Synthorg-Served"
 #: On a reply: what the handler raised.
 FAILURE = "Synthorg-Failure"
 #: On a reply from NATS itself: "503" if nobody subscribes.
@@ -88,8 +88,10 @@ def unpack(packet: Packet, respond: Respond) -> TransportMessage:
         payload = msgspec.msgpack.decode(packet.data)
     else:
         payload = msgspec.json.decode(packet.data) if packet.data else None
-    own = {name: value for name, value in headers.items() if not _RESERVED.match(name)}
-    return TransportMessage(packet.subject, payload, own, headers.get(ID), packet.reply, respond)
+    user_headers = {name: value for name, value in headers.items() if not _RESERVED.match(name)}
+    return TransportMessage(
+        packet.subject, payload, user_headers, headers.get(ID), packet.reply, respond
+    )
 
 
 def _checked(headers: Mapping[str, str]) -> dict[str, str]:

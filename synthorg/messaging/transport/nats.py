@@ -14,11 +14,11 @@ import nats.errors
 from msgspec.structs import replace
 from nats.aio.msg import Msg
 
-from synthorg.broker.connection import BROKER_ERRORS, Interest, Locate
-from synthorg.broker.session import Link
+from synthorg.broker.connection import BROKER_ERRORS, PersistentSubscription, SettingsResolver
+from synthorg.broker.session import BrokerSession
 from synthorg.config import NatsSettings, Settings
 from synthorg.errors import TooLarge, Unavailable
-from synthorg.messaging.transport.driver import Deliver, Detach, Driver, Packet, Settle
+from synthorg.messaging.transport.driver import AckCallback, Deliver, Detach, Driver, Packet
 from synthorg.messaging.transport.message import ID, header_bytes
 from synthorg.messaging.transport.nats_confirm import Confirmer
 from synthorg.messaging.transport.nats_durable import DurableReader
@@ -36,14 +36,17 @@ _STREAM_DECLINED = b'{"error":{"code":400,"err_code":10060,'
 
 class NatsDriver(Driver):
     def __init__(
-        self, settings: Settings, source: NatsSettings | Locate, tls: ssl.SSLContext | None = None
+        self,
+        settings: Settings,
+        source: NatsSettings | SettingsResolver,
+        tls: ssl.SSLContext | None = None,
     ) -> None:
         super().__init__()
         self._settings = settings.communication.transport
-        self._link = Link(settings.nats, source, "transport", self._adopt_prefix, tls)
-        self._connection = self._link.connection
-        self._confirmer = Confirmer(self._link, self._settings.confirm_timeout_seconds)
-        self._patterns: dict[Interest, str] = {}
+        self._session = BrokerSession(settings.nats, source, "transport", self._adopt_prefix, tls)
+        self._connection = self._session.connection
+        self._confirmer = Confirmer(self._session, self._settings.confirm_timeout_seconds)
+        self._patterns: dict[PersistentSubscription, str] = {}
         self._unflushed = self._unwritten = 0
         self._adopt_prefix()
 
@@ -53,12 +56,12 @@ class NatsDriver(Driver):
 
     @property
     def refusal(self) -> Exception | None:
-        return self._link.refusal
+        return self._session.fatal_error
 
     def _adopt_prefix(self) -> None:
-        self._root = self._link.events_root
-        for interest, pattern in self._patterns.items():
-            interest.subject = self._on_wire(pattern)
+        self._root = self._session.events_prefix
+        for subscription, pattern in self._patterns.items():
+            subscription.subject = self._on_wire(pattern)
 
     def _on_wire(self, subject: str) -> str:
         return subject if subject.startswith(INBOX) else self._root + subject
@@ -69,7 +72,7 @@ class NatsDriver(Driver):
         self._connection.start()
 
     async def stop(self) -> None:
-        await self._link.stop()
+        await self._session.stop()
         self.set_connected(False)
 
     async def send(self, packet: Packet) -> None:
@@ -80,7 +83,7 @@ class NatsDriver(Driver):
         if headers:
             size += header_bytes(headers)
         if size > client.max_payload:
-            raise TooLarge(self._link.too_large(size))
+            raise TooLarge(self._session.too_large_message(size))
         subject = self._on_wire(packet.subject) if self._root else packet.subject
         try:
             await client.publish(subject, packet.data, packet.reply, headers or None)
@@ -95,12 +98,12 @@ class NatsDriver(Driver):
         self._unflushed, self._unwritten = self._unflushed + self._unwritten, 0
         if self._unflushed > _BYTES_BETWEEN_FLUSHES:
             self._unflushed = 0
-            await self._link.flush(_STALL_SECONDS)
+            await self._session.flush(_STALL_SECONDS)
         else:
             await asyncio.sleep(0)
 
     async def flush(self) -> None:
-        await self._link.flush(self._settings.confirm_timeout_seconds)
+        await self._session.flush(self._settings.confirm_timeout_seconds)
 
     async def confirm(self, packets: Sequence[Packet]) -> list[str | None]:
         return await self._confirmer.confirm(
@@ -132,23 +135,25 @@ class NatsDriver(Driver):
         async def detach() -> None:
             try:
                 # What the broker has sent to a member of a queue group goes to no other.
-                if queue_group and interest.live is not None:
+                if queue_group and subscription.active is not None:
                     with contextlib.suppress(Unavailable):
-                        async with self._link.call(self._settings.confirm_timeout_seconds):
-                            await interest.live.drain()  # type: ignore[no-untyped-call]
+                        async with self._session.call(self._settings.confirm_timeout_seconds):
+                            await subscription.active.drain()  # type: ignore[no-untyped-call]
             finally:
-                self._patterns.pop(interest, None)
-                await self._connection.unsubscribe(interest)
+                self._patterns.pop(subscription, None)
+                await self._connection.unsubscribe(subscription)
             await self._flush_if_connected()
 
         callback = on_reply if pattern.startswith(INBOX) else on_message
-        interest = await self._connection.subscribe(self._on_wire(pattern), callback, queue_group)
-        self._patterns[interest] = pattern
+        subscription = await self._connection.subscribe(
+            self._on_wire(pattern), callback, queue_group
+        )
+        self._patterns[subscription] = pattern
         try:
             await self._flush_if_connected()
         except BaseException:
-            self._patterns.pop(interest, None)
-            await self._connection.unsubscribe(interest)
+            self._patterns.pop(subscription, None)
+            await self._connection.unsubscribe(subscription)
             raise
         return detach
 
@@ -157,11 +162,11 @@ class NatsDriver(Driver):
             await self.flush()
 
     async def subscribe_durable(
-        self, pattern: str, name: str, deliver: Callable[[Packet, Settle], Awaitable[None]]
+        self, pattern: str, name: str, deliver: Callable[[Packet, AckCallback], Awaitable[None]]
     ) -> Detach:
-        async def on_message(message: Msg, settle: Settle) -> None:
-            await deliver(replace(self._read(message), reply=""), settle)
+        async def on_message(message: Msg, ack: AckCallback) -> None:
+            await deliver(replace(self._read(message), reply=""), ack)
 
-        reader = DurableReader(self._link, pattern, name, self._settings, on_message)
+        reader = DurableReader(self._session, pattern, name, self._settings, on_message)
         await reader.start()
         return reader.stop

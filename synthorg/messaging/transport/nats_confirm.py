@@ -11,7 +11,7 @@ from nats.aio.msg import Msg
 from nats.js.errors import APIError
 
 from synthorg.broker.jetstream import NO_JETSTREAM, streams_for
-from synthorg.broker.session import Link, round_trip
+from synthorg.broker.session import BrokerSession, round_trip
 from synthorg.errors import Unavailable
 from synthorg.messaging.encoding import MALFORMED
 from synthorg.messaging.transport.driver import Packet
@@ -21,30 +21,30 @@ from synthorg.messaging.transport.replies import Replies
 _CACHE_SECONDS = 5
 
 
-class _Error(msgspec.Struct):
+class _PubAckError(msgspec.Struct):
     code: int
     description: str = ""
 
 
-class _Ack(msgspec.Struct):
+class _PubAck(msgspec.Struct):
     stream: str
-    error: _Error | None = None
+    error: _PubAckError | None = None
 
 
 class Confirmer:
     """Sends batches for a transport that has a spool."""
 
-    def __init__(self, link: Link, timeout: float) -> None:
-        self._link = link
+    def __init__(self, session: BrokerSession, timeout: float) -> None:
+        self._session = session
         self._timeout = timeout
         self._acks = Replies()
         self._stored: dict[str, bool] = {}
         self._cached_at = (0, 0.0)
         # A denial names no message, so batches must not overlap.
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
 
     async def start(self) -> None:
-        await self._link.connection.subscribe(self._acks.pattern, self._on_ack)
+        await self._session.connection.subscribe(self._acks.pattern, self._on_ack)
 
     async def _on_ack(self, message: Msg) -> None:
         # A plain subscriber may answer too, taking the event for a request.
@@ -52,13 +52,13 @@ class Confirmer:
             self._acks.resolve(message.subject)
             return
         try:
-            msgspec.json.decode(message.data, type=_Ack)
+            msgspec.json.decode(message.data, type=_PubAck)
         except MALFORMED:
             return
         self._acks.resolve(message.subject, Packet(message.subject, message.data))
 
     async def confirm(self, packets: Sequence[Packet]) -> list[str | None]:
-        async with self._turn:
+        async with self._lock:
             try:
                 return await self._confirm(packets)
             except Unavailable:
@@ -66,26 +66,26 @@ class Confirmer:
                 raise
 
     async def _confirm(self, packets: Sequence[Packet]) -> list[str | None]:
-        # A second more for each megabyte, or a slow line would never get a full batch through.
+        # A second more for each megabyte, or a slow network would never get a full batch through.
         timeout = self._timeout + sum(len(packet.data) for packet in packets) / 1e6
         subjects = {packet.subject for packet in packets}
         refusals: list[str | None] = [None] * len(packets)
         acks: dict[int, tuple[str, asyncio.Future[Packet | None]]] = {}
         try:
-            async with self._link.call(timeout) as client:
+            async with self._session.call(timeout) as client:
                 await self._look_up(client, subjects)
-                earlier = client.last_error
+                previous_error = client.last_error
                 for index, packet in enumerate(packets):
                     size = len(packet.data) + header_bytes(packet.headers or {})
                     if size > client.max_payload:
-                        refusals[index] = self._link.too_large(size)
+                        refusals[index] = self._session.too_large_message(size)
                         continue
                     if self._stored[packet.subject]:
                         acks[index] = self._acks.expect()
                     reply = acks[index][0] if index in acks else ""
                     await client.publish(packet.subject, packet.data, reply, packet.headers)
                 await round_trip(client)
-                if not (denial := _denial(client, earlier)):
+                if not (denial := _permission_error(client, previous_error)):
                     for index, (_, ack) in acks.items():
                         refusals[index] = _refusal(await ack)
                     return refusals
@@ -100,23 +100,23 @@ class Confirmer:
     async def _look_up(self, client: Client, subjects: set[str]) -> None:
         """Learn which of the subjects a stream stores."""
         generation, since = self._cached_at
-        if generation != self._link.generation or time.monotonic() > since + _CACHE_SECONDS:
+        if generation != self._session.generation or time.monotonic() > since + _CACHE_SECONDS:
             self._stored.clear()
-            self._cached_at = (self._link.generation, time.monotonic())
+            self._cached_at = (self._session.generation, time.monotonic())
         if not (unknown := list(subjects - self._stored.keys())):
             return
-        earlier = client.last_error
-        asking = [asyncio.create_task(_is_stored(client, subject)) for subject in unknown]
+        previous_error = client.last_error
+        lookups = [asyncio.create_task(_is_stored(client, subject)) for subject in unknown]
         try:
             await round_trip(client)
             # A user who may not ask JetStream gets no answer, only a denial.
-            denied = _denial(client, earlier)
-            for subject, answer in zip(unknown, asking, strict=True):
-                self._stored[subject] = not denied and await answer
+            denied = _permission_error(client, previous_error)
+            for subject, lookup in zip(unknown, lookups, strict=True):
+                self._stored[subject] = not denied and await lookup
         finally:
-            for answer in asking:
-                answer.cancel()
-            await asyncio.gather(*asking, return_exceptions=True)
+            for lookup in lookups:
+                lookup.cancel()
+            await asyncio.gather(*lookups, return_exceptions=True)
 
 
 async def _is_stored(client: Client, subject: str) -> bool:
@@ -130,9 +130,9 @@ async def _is_stored(client: Client, subject: str) -> bool:
         raise
 
 
-def _denial(client: Client, earlier: Exception | None) -> str | None:
+def _permission_error(client: Client, previous_error: Exception | None) -> str | None:
     error = client.last_error
-    if error is not earlier and "permissions violation for publish" in str(error).lower():
+    if error is not previous_error and "permissions violation for publish" in str(error).lower():
         return str(error)
     return None
 
@@ -140,7 +140,7 @@ def _denial(client: Client, earlier: Exception | None) -> str | None:
 def _refusal(reply: Packet | None) -> str | None:
     if reply is None:
         raise Unavailable("the subject's stream does not answer", code="broker_unavailable")
-    ack = msgspec.json.decode(reply.data, type=_Ack)
+    ack = msgspec.json.decode(reply.data, type=_PubAck)
     if ack.error is None:
         return None
     reason = f"stream {ack.stream}: {ack.error.description}"

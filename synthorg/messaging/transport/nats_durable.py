@@ -20,13 +20,13 @@ from synthorg.broker.consumer import (
     nak_after,
     send_ack,
 )
-from synthorg.broker.jetstream import NO_JETSTREAM, asset_name, streams_for
-from synthorg.broker.session import Link
+from synthorg.broker.jetstream import NO_JETSTREAM, resource_name, streams_for
+from synthorg.broker.session import BrokerSession
 from synthorg.config.messaging import TransportSettings
 from synthorg.errors import ConfigError, Unavailable
 from synthorg.logs import get_logger
 from synthorg.messaging.background import wait_for_event
-from synthorg.messaging.transport.driver import Settle
+from synthorg.messaging.transport.driver import AckCallback
 from synthorg.messaging.transport.subjects import covers
 from synthorg.runtime.wakeup import cancel_and_wait
 
@@ -34,85 +34,85 @@ log = get_logger(__name__)
 
 _BATCH = 50
 _IDLE_SECONDS = 5
-_REMEMBERED = 4096
+_MAX_ACKED_IDS = 4096
 
 
 class DurableReader:
-    """Takes a batch, holds it until every message is settled, and takes the next."""
+    """Takes a batch, holds it until every message is acked or nak'd, and takes the next."""
 
     def __init__(
         self,
-        link: Link,
+        session: BrokerSession,
         pattern: str,
         name: str,
         settings: TransportSettings,
-        deliver: Callable[[Msg, Settle], Awaitable[None]],
+        deliver: Callable[[Msg, AckCallback], Awaitable[None]],
     ) -> None:
-        self._link = link
+        self._session = session
         self._subject = pattern
         self._name = name
         self._settings = settings.durable
         self._batch = min(_BATCH, settings.buffer_size)
         self._deliver = deliver
-        self._stream = self._consumer = self._complaint = ""
-        self._held: dict[str, Msg] = {}
-        self._all_settled = asyncio.Event()
-        self._done: OrderedDict[str, None] = OrderedDict()
+        self._stream = self._consumer = self._last_error = ""
+        self._unacked: dict[str, Msg] = {}
+        self._all_acked = asyncio.Event()
+        self._acked: OrderedDict[str, None] = OrderedDict()
         self._task: asyncio.Task[None] | None = None
 
     @property
     def _pattern(self) -> str:
-        return self._link.events_root + self._subject
+        return self._session.events_prefix + self._subject
 
     async def start(self) -> None:
         """Make the consumer now, or as soon as there is a connection."""
-        if self._link.connection.is_connected:
+        if self._session.connection.is_connected:
             await self._bind()
-        self._task = asyncio.create_task(self._keep_reading(), name=f"durable {self._name}")
+        self._task = asyncio.create_task(self._read_loop(), name=f"durable {self._name}")
 
     async def stop(self) -> None:
-        """Give back what is not settled. The consumer stays."""
+        """Nak what is not yet acked. The consumer stays."""
         if self._task is not None:
             await cancel_and_wait(self._task)
-        held, self._held = self._held, {}
-        for message in held.values():
-            await send_ack(self._link.connection, message, NAK)
+        unacked, self._unacked = self._unacked, {}
+        for message in unacked.values():
+            await send_ack(self._session.connection, message, NAK)
 
-    async def _keep_reading(self) -> None:
+    async def _read_loop(self) -> None:
         while True:
             messages: list[Msg] = await AsyncRetrying(
                 retry=retry_if_exception_type(Exception),
                 wait=wait_exponential(multiplier=0.05, max=2),
-            )(self._take)
-            self._all_settled.clear()
-            self._held = {delivery_id(message): message for message in messages}
-            for key, message in list(self._held.items()):
-                if key in self._done:  # its ack was lost
-                    await self._settle(key, True)
+            )(self._next_batch)
+            self._all_acked.clear()
+            self._unacked = {delivery_id(message): message for message in messages}
+            for key, message in list(self._unacked.items()):
+                if key in self._acked:  # its ack was lost
+                    await self._acknowledge(key, True)
                 else:
-                    await self._deliver(message, partial(self._settle, key))
-            while self._held:
-                if not await wait_for_event(self._all_settled, self._settings.ack_wait_seconds / 3):
-                    for message in list(self._held.values()):
-                        await send_ack(self._link.connection, message, IN_PROGRESS)
+                    await self._deliver(message, partial(self._acknowledge, key))
+            while self._unacked:
+                if not await wait_for_event(self._all_acked, self._settings.ack_wait_seconds / 3):
+                    for message in list(self._unacked.values()):
+                        await send_ack(self._session.connection, message, IN_PROGRESS)
 
-    async def _take(self) -> list[Msg]:
-        await self._link.connection.wait_connected()
+    async def _next_batch(self) -> list[Msg]:
+        await self._session.connection.wait_connected()
         try:
             if not self._stream:
                 await self._bind()
-            take = partial(fetch, self._link, self._stream, self._consumer)
-            return await take(self._batch) or await take(1, _IDLE_SECONDS)
+            fetch_batch = partial(fetch, self._session, self._stream, self._consumer)
+            return await fetch_batch(self._batch) or await fetch_batch(1, _IDLE_SECONDS)
         except Exception as error:
             # The broker may have lost its store.
             self._stream = ""
-            if not isinstance(error, Unavailable) and str(error) != self._complaint:
-                self._complaint = str(error)
+            if not isinstance(error, Unavailable) and str(error) != self._last_error:
+                self._last_error = str(error)
                 log.error("a durable subscription is stuck", durable=self._name, cause=str(error))
             raise
 
-    async def _settle(self, key: str, handled: bool) -> None:
-        if (message := self._held.pop(key, None)) is None:
+    async def _acknowledge(self, key: str, handled: bool) -> None:
+        if (message := self._unacked.pop(key, None)) is None:
             return
         attempt = message.metadata.num_delivered
         if handled or attempt >= self._settings.max_attempts:
@@ -124,20 +124,20 @@ class DurableReader:
                     stream=message.metadata.stream,
                     sequence=message.metadata.sequence.stream,
                 )
-            self._done[key] = None
-            if len(self._done) > _REMEMBERED:
-                self._done.popitem(last=False)
-            await send_ack(self._link.connection, message, ACK)
+            self._acked[key] = None
+            if len(self._acked) > _MAX_ACKED_IDS:
+                self._acked.popitem(last=False)
+            await send_ack(self._session.connection, message, ACK)
         else:
             delay = min(0.25 * 2 ** min(attempt - 1, 10), self._settings.ack_wait_seconds)
-            await send_ack(self._link.connection, message, nak_after(delay))
-        if not self._held:
-            self._all_settled.set()
+            await send_ack(self._session.connection, message, nak_after(delay))
+        if not self._unacked:
+            self._all_acked.set()
 
     async def _bind(self) -> None:
-        prefix = self._link.settings.stream_name_prefix
-        consumer = f"{prefix}_{asset_name(self._name)}"
-        async with self._link.call(10) as client:
+        prefix = self._session.settings.stream_name_prefix
+        consumer = f"{prefix}_{resource_name(self._name)}"
+        async with self._session.call(10) as client:
             try:
                 stream = await self._find_stream(client, f"{prefix}_EVENTS_")
                 await self._ensure_consumer(client, stream, consumer)
@@ -153,12 +153,12 @@ class DurableReader:
     async def _ensure_consumer(self, client: Client, stream: str, consumer: str) -> None:
         manager = client.jsm()
         try:
-            present = (await manager.consumer_info(stream, consumer)).config.filter_subject
+            current_filter = (await manager.consumer_info(stream, consumer)).config.filter_subject
         except NotFoundError:
-            present = self._pattern
-        if present != self._pattern:
+            current_filter = self._pattern
+        if current_filter != self._pattern:
             raise ConfigError(
-                f"the durable name {self._name!r} belongs to {present!r}; "
+                f"the durable name {self._name!r} belongs to {current_filter!r}; "
                 f"choose another for {self._pattern!r}"
             )
         await manager.add_consumer(
@@ -171,7 +171,7 @@ class DurableReader:
             max_ack_pending=-1,
         )
 
-    async def _find_stream(self, client: Client, stem: str) -> str:
+    async def _find_stream(self, client: Client, name_prefix: str) -> str:
         # A stream for each pattern: two processes that added subjects to one would undo each other.
         manager, limits = client.jsm(), self._settings
         names = await streams_for(client, self._pattern)
@@ -190,18 +190,18 @@ class DurableReader:
                 "start a durable subscription's subject with a plain word"
             )
         if not found:
-            name = stem + asset_name(self._pattern)
+            name = name_prefix + resource_name(self._pattern)
             await manager.add_stream(
                 name=name,
                 subjects=[self._pattern],
                 max_msgs=limits.max_messages,
                 max_age=limits.max_age_seconds,
                 duplicate_window=min(limits.duplicate_window_seconds, limits.max_age_seconds),
-                num_replicas=self._link.settings.replicas,
+                num_replicas=self._session.settings.replicas,
             )
             return name
         narrower = all(covers(self._pattern, subject) for subject in found[0].subjects or ())
-        if len(found) > 1 or not narrower or not names[0].startswith(stem):
+        if len(found) > 1 or not narrower or not names[0].startswith(name_prefix):
             raise ConfigError(
                 f"{self._pattern!r} overlaps the subjects of {', '.join(names)}, and a subject can "
                 "be in one stream only; make one stream that stores all of it"

@@ -14,8 +14,8 @@ class Replies:
     """The requests that are waiting. Subscribe `deliver` to `pattern`."""
 
     def __init__(self) -> None:
-        self._stem = f"{INBOX}{os.urandom(12).hex()}."
-        self.pattern = f"{self._stem}*"
+        self._prefix = f"{INBOX}{os.urandom(12).hex()}."
+        self.pattern = f"{self._prefix}*"
         self._numbers = itertools.count()
         self._waiting: dict[str, asyncio.Future[Packet | None]] = {}
         self._loop = asyncio.get_running_loop()
@@ -25,7 +25,7 @@ class Replies:
 
     def expect(self) -> tuple[str, "asyncio.Future[Packet | None]"]:
         """Return a new reply address and its future. The caller must `forget` the address."""
-        address = f"{self._stem}{next(self._numbers)}"
+        address = f"{self._prefix}{next(self._numbers)}"
         future = self._waiting[address] = self._loop.create_future()
         return address, future
 

@@ -15,10 +15,10 @@ from synthorg.messaging.background import wait_for_event
 from synthorg.messaging.encoding import MALFORMED
 from synthorg.messaging.transport.breaker import CircuitBreaker
 from synthorg.messaging.transport.driver import Driver, Packet
-from synthorg.messaging.transport.local_router import Hub
-from synthorg.messaging.transport.message import ID, SERVED
+from synthorg.messaging.transport.local_router import LocalRouter
+from synthorg.messaging.transport.message import DELIVERED_TO, ID
 from synthorg.runtime.wakeup import cancel_and_wait
-from synthorg.spool import Drained, Rejection, Spool, SpoolEvent, StoredEvent, Verdict, adrain
+from synthorg.spool import Drained, Rejection, SendResult, Spool, SpoolEvent, StoredEvent, adrain
 from synthorg.spool.drain import BATCH
 from synthorg.spool.errors import SpoolFull
 from synthorg.tasks.names import new_id
@@ -43,13 +43,13 @@ class ResilientPublisher:
         driver: Driver,
         spool: Spool,
         destination: str,
-        neighbours: Hub,
+        local_router: LocalRouter,
         settings: "TransportSettings",
     ) -> None:
         self._driver = driver
         self._spool = spool
         self._destination = destination
-        self._neighbours = neighbours
+        self._local_router = local_router
         self._settings = settings
         self._breaker = CircuitBreaker(settings.breaker.failures, settings.breaker.reset_seconds)
         self._queue: list[_Queued] = []
@@ -61,7 +61,7 @@ class ResilientPublisher:
     async def start(self) -> None:
         """Check the file, and wait for the outcome of the first attempt to connect."""
         await asyncio.to_thread(self._spool.counts)
-        self._drainer = asyncio.create_task(self._keep_draining(), name="spool drainer")
+        self._drainer = asyncio.create_task(self._drain_loop(), name="spool drainer")
         await self._driver.first_attempt(self._settings.confirm_timeout_seconds)
 
     async def stop(self) -> None:
@@ -106,13 +106,15 @@ class ResilientPublisher:
             refusals = await self._confirm([packet for packet, _ in batch])
         except Unavailable:
             return batch
-        judged = list(zip(batch, refusals, strict=True))
-        _finish([queued for queued, refusal in judged if refusal is None], 0.0)
-        return [queued for queued, refusal in judged if refusal is not None]
+        results = list(zip(batch, refusals, strict=True))
+        _finish([queued for queued, refusal in results if refusal is None], 0.0)
+        return [queued for queued, refusal in results if refusal is not None]
 
     async def _store(self, batch: list[_Queued]) -> None:
-        served = [(packet, self._neighbours.select(packet.subject)) for packet, _ in batch]
-        events = [_to_event(packet, [route.key for route in to]) for packet, to in served]
+        delivered_to = [(packet, self._local_router.select(packet.subject)) for packet, _ in batch]
+        events = [
+            _to_event(packet, [subscriber.key for subscriber in to]) for packet, to in delivered_to
+        ]
         try:
             pause = await asyncio.to_thread(self._spool.append, self._destination, events)
         except SpoolFull as error:
@@ -127,9 +129,9 @@ class ResilientPublisher:
             self._spooling = True
             log.warning("events are going to the spool", spool=str(self._spool.path))
         self._spooled.set()
-        for packet, routes in served:
-            for route in routes:
-                await route.deliver(packet)
+        for packet, subscribers in delivered_to:
+            for subscriber in subscribers:
+                await subscriber.deliver(packet)
         _finish(batch, pause)
 
     def _may_send(self) -> bool:
@@ -145,12 +147,12 @@ class ResilientPublisher:
         self._breaker.succeeded()
         return refusals
 
-    async def _keep_draining(self) -> None:
+    async def _drain_loop(self) -> None:
         while True:
             self._spooled.clear()
             await AsyncRetrying(
                 retry=retry_if_exception_type(Exception)
-                | retry_if_result(lambda ending: ending is not Drained.EMPTY),
+                | retry_if_result(lambda result: result is not Drained.EMPTY),
                 wait=wait_exponential(multiplier=0.1, max=2),
             )(self._drain_once)
             if self._spooling and not self._spooled.is_set():
@@ -174,7 +176,7 @@ class ResilientPublisher:
             log.exception("cannot drain the spool; retrying", spool=str(self._spool.path))
             raise
 
-    async def _send_stored(self, events: Sequence[StoredEvent]) -> list[Verdict]:
+    async def _send_stored(self, events: Sequence[StoredEvent]) -> list[SendResult]:
         packets: list[Packet] = []
         for event in events:
             try:
@@ -183,14 +185,16 @@ class ResilientPublisher:
                 if not packets:
                     return [Rejection(f"unreadable: {error}", final=True)]
                 break
-        return [None if why is None else Rejection(why) for why in await self._confirm(packets)]
+        return [
+            None if reason is None else Rejection(reason) for reason in await self._confirm(packets)
+        ]
 
 
-def _to_event(packet: Packet, served: list[str]) -> SpoolEvent:
+def _to_event(packet: Packet, delivered_to: list[str]) -> SpoolEvent:
     headers = dict(packet.headers or {})
     # The event itself says who has had it, which holds after a restart and in other processes.
-    if served:
-        headers[SERVED] = " ".join(served)
+    if delivered_to:
+        headers[DELIVERED_TO] = " ".join(delivered_to)
     body = msgspec.msgpack.encode(Packet(packet.subject, packet.data, headers))
     return SpoolEvent(headers[ID], packet.subject, body)
 

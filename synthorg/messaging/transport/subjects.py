@@ -10,7 +10,7 @@ INBOX = "_INBOX."
 #: SynthOrg's own traffic, which a pattern that starts with a wildcard does not match.
 INTERNAL = (INBOX, "$", *(f"synthorg.{part}." for part in ("tasks", "bus", "workers", "agents")))
 
-_LONGEST = 1024
+_MAX_SUBJECT_BYTES = 1024
 _NAME = re.compile(r"[\w.:-]{1,100}")
 
 
@@ -26,8 +26,8 @@ def check_subject(subject: str, *, wildcards: bool = False) -> None:
 def _problem(subject: str, wildcards: bool) -> str:
     if " " in subject or not subject.isprintable():
         return "holds a space or a control character"
-    if len(subject.encode()) > _LONGEST:
-        return f"is longer than {_LONGEST} bytes"
+    if len(subject.encode()) > _MAX_SUBJECT_BYTES:
+        return f"is longer than {_MAX_SUBJECT_BYTES} bytes"
     tokens = subject.split(".")
     if "" in tokens:
         return "has an empty part; expected words joined by dots, such as 'orders.new'"
@@ -57,10 +57,10 @@ def covers(pattern: str, subject: str) -> bool:
     # Otherwise `>` would receive other people's replies.
     if pattern[0] in "*>" and subject.startswith(INTERNAL):
         return False
-    wanted, given = pattern.split("."), subject.split(".")
-    for want, token in zip(wanted, given, strict=False):
-        if want == ">":
+    pattern_tokens, subject_tokens = pattern.split("."), subject.split(".")
+    for expected, token in zip(pattern_tokens, subject_tokens, strict=False):
+        if expected == ">":
             return True
-        if token == ">" or want not in ("*", token):
+        if token == ">" or expected not in ("*", token):
             return False
-    return len(wanted) == len(given)
+    return len(pattern_tokens) == len(subject_tokens)

@@ -13,10 +13,16 @@ from typing import TYPE_CHECKING, Any, Self
 from synthorg import tracing
 from synthorg.errors import InvalidRequest, SynthOrgError
 from synthorg.logs import get_logger, printable
-from synthorg.messaging.background import wake
+from synthorg.messaging.background import set_event_threadsafe
 from synthorg.messaging.encoding import MALFORMED
-from synthorg.messaging.transport.driver import Detach, Packet, Settle
-from synthorg.messaging.transport.message import FAILURE, SERVED, Respond, TransportMessage, unpack
+from synthorg.messaging.transport.driver import AckCallback, Detach, Packet
+from synthorg.messaging.transport.message import (
+    DELIVERED_TO,
+    FAILURE,
+    Respond,
+    TransportMessage,
+    unpack,
+)
 from synthorg.runtime.wakeup import cancel_and_wait
 
 if TYPE_CHECKING:
@@ -24,10 +30,10 @@ if TYPE_CHECKING:
 
 log = get_logger(__name__)
 
-Handler = Callable[[TransportMessage], object]
+MessageCallback = Callable[[TransportMessage], object]
 
-_REMEMBERED_IDS = 4096
-_TURNS_OF_PATIENCE = 10
+_MAX_SEEN_IDS = 4096
+_MAX_YIELDS = 10
 _SECONDS_BETWEEN_WARNINGS = 5
 
 
@@ -55,7 +61,7 @@ class Subscription:
         self._send = send
         self._loop = asyncio.get_running_loop()
         self._lock = threading.Lock()
-        self._buffer: deque[tuple[TransportMessage, Settle | None]] = deque()
+        self._buffer: deque[tuple[TransportMessage, AckCallback | None]] = deque()
         self._seen: OrderedDict[str, None] = OrderedDict()
         self._changed = asyncio.Event()
         self._stalled = False
@@ -63,8 +69,8 @@ class Subscription:
         self._closed = False
         self._detach: list[Detach] = []
         self._durable = False
-        self._runner: asyncio.Task[None] | None = None
-        self._unsettled: dict[asyncio.Task[Any] | None, Settle] = {}
+        self._handler_task: asyncio.Task[None] | None = None
+        self._unacked: dict[asyncio.Task[Any] | None, AckCallback] = {}
 
     async def unsubscribe(self) -> None:
         """Discard what is buffered, and end the iteration. A running handler may finish."""
@@ -80,26 +86,26 @@ class Subscription:
         return self
 
     async def __anext__(self) -> TransportMessage:
-        if self._runner is not None:
+        if self._handler_task is not None:
             raise InvalidRequest(f"the subscription to {self.subject!r} has a handler to read it")
-        if self._unsettled:
-            await self._settle_finished()
+        if self._unacked:
+            await self._ack_finished()
         if (entry := await self._take()) is None:
             raise StopAsyncIteration
-        message, settle = entry
-        if settle is not None:
-            self._unsettled[asyncio.current_task()] = settle
+        message, ack = entry
+        if ack is not None:
+            self._unacked[asyncio.current_task()] = ack
         return message
 
-    async def _settle_finished(self) -> None:
+    async def _ack_finished(self) -> None:
         """Ack the messages whose reader has come back, or has ended well."""
-        for reader in list(self._unsettled):
+        for reader in list(self._unacked):
             if reader is None or reader is asyncio.current_task() or reader.done():
-                settle = self._unsettled.pop(reader)
-                died = reader and reader.done() and (reader.cancelled() or reader.exception())
-                await settle(not died)
+                ack = self._unacked.pop(reader)
+                failed = reader and reader.done() and (reader.cancelled() or reader.exception())
+                await ack(not failed)
 
-    async def _take(self) -> tuple[TransportMessage, Settle | None] | None:
+    async def _take(self) -> tuple[TransportMessage, AckCallback | None] | None:
         while not self._buffer:
             self._stalled = False
             if self._closed:
@@ -108,46 +114,46 @@ class Subscription:
             await self._changed.wait()
         return self._buffer.popleft()
 
-    async def _offer(self, packet: Packet, settle: Settle | None = None) -> None:
+    async def _enqueue(self, packet: Packet, ack: AckCallback | None = None) -> None:
         """Take a packet from the driver. This may run on another thread's loop."""
-        if not settle and packet.headers and self._key in packet.headers.get(SERVED, "").split():
+        if not ack and packet.headers and self._key in packet.headers.get(DELIVERED_TO, "").split():
             return
         try:
             message = unpack(packet, self._respond)
         except MALFORMED as error:
             self.malformed += 1
             log.warning("skipped a malformed message", subject=packet.subject, error=str(error))
-            if settle is not None:
-                await settle(True)
+            if ack is not None:
+                await ack(True)
             return
         # A durable subscription takes no more than fits, and its stream drops the repeats.
-        if settle is not None:
+        if ack is not None:
             if not self._closed:
-                self._buffer.append((message, settle))
+                self._buffer.append((message, ack))
         else:
             if len(self._buffer) >= self._settings.buffer_size and not self._stalled:
                 await self._let_reader_run()
             with self._lock:
-                self._admit(message)
-        wake(self._changed, self._loop)
+                self._buffer_message(message)
+        set_event_threadsafe(self._changed, self._loop)
 
     async def _let_reader_run(self) -> None:
-        # A burst arrives without the loop ever turning, and would overflow the fastest reader.
+        # A burst arrives without the loop ever yielding, and would overflow the fastest reader.
         pause = 0 if asyncio.get_running_loop() is self._loop else 0.01
-        for _ in range(_TURNS_OF_PATIENCE):
+        for _ in range(_MAX_YIELDS):
             await asyncio.sleep(pause)
             if len(self._buffer) < self._settings.buffer_size:
                 return
         self._stalled = True
 
-    def _admit(self, message: TransportMessage) -> None:
+    def _buffer_message(self, message: TransportMessage) -> None:
         if self._closed or message.id in self._seen:
             return
         if len(self._buffer) < self._settings.buffer_size:
             self._buffer.append((message, None))
             if message.id is not None:
                 self._seen[message.id] = None
-                if len(self._seen) > _REMEMBERED_IDS:
+                if len(self._seen) > _MAX_SEEN_IDS:
                     self._seen.popitem(last=False)
             return
         self.dropped += 1
@@ -159,20 +165,22 @@ class Subscription:
                 dropped=self.dropped,
             )
 
-    def _run(self, handler: Handler) -> None:
-        self._runner = asyncio.create_task(self._serve(handler), name=f"handler of {self.subject}")
+    def _start_handler(self, handler: MessageCallback) -> None:
+        self._handler_task = asyncio.create_task(
+            self._serve(handler), name=f"handler of {self.subject}"
+        )
 
-    async def _serve(self, handler: Handler) -> None:
+    async def _serve(self, handler: MessageCallback) -> None:
         try:
             while entry := await self._take():
-                message, settle = entry
+                message, ack = entry
                 handled = await self._handle(handler, message)
-                if settle is not None:
-                    await settle(handled)
+                if ack is not None:
+                    await ack(handled)
         finally:
-            await self._leave()
+            await self._detach_all()
 
-    async def _handle(self, handler: Handler, message: TransportMessage) -> bool:
+    async def _handle(self, handler: MessageCallback, message: TransportMessage) -> bool:
         try:
             with tracing.receiving("receive", self.subject, message.headers):
                 result = handler(message)
@@ -182,7 +190,7 @@ class Subscription:
                 await message.respond(result)
         except (Exception, asyncio.CancelledError) as error:
             # A handler that awaits something cancelled raises this too, without being stopped.
-            if self._runner is not None and self._runner.cancelling():
+            if self._handler_task is not None and self._handler_task.cancelling():
                 raise asyncio.CancelledError from error
             log.exception("a message handler failed", subject=message.subject)
             if message.expects_reply:
@@ -194,31 +202,31 @@ class Subscription:
 
     async def _close(self, *, keep: bool, failed: bool = False) -> None:
         """Stop receiving. With `keep`, what is buffered can still be read."""
-        await self._stop_intake(keep=keep)
+        await self._stop_receiving(keep=keep)
         if not failed:
-            await self._settle_finished()
-        self._unsettled.clear()
-        # Leaving gives back all that is not acked, so a durable handler leaves when it is done.
-        if not (self._durable and self._runner):
-            await self._leave()
-        if self._runner is not None and self._runner is not asyncio.current_task():
-            await asyncio.wait([self._runner], timeout=self._settings.grace_seconds)
-            await cancel_and_wait(self._runner)
+            await self._ack_finished()
+        self._unacked.clear()
+        # Detaching naks all that is not acked, so a durable handler detaches when it is done.
+        if not (self._durable and self._handler_task):
+            await self._detach_all()
+        if self._handler_task is not None and self._handler_task is not asyncio.current_task():
+            await asyncio.wait([self._handler_task], timeout=self._settings.grace_seconds)
+            await cancel_and_wait(self._handler_task)
 
-    async def _stop_intake(self, *, keep: bool) -> None:
+    async def _stop_receiving(self, *, keep: bool) -> None:
         try:
             if self._durable or not keep:
                 self._buffer.clear()
             else:
-                await self._leave()  # first, since messages can arrive until it returns
+                await self._detach_all()  # first, since messages can arrive until it returns
         finally:
             self._closed = True
             self._changed.set()
 
-    async def _leave(self) -> None:
+    async def _detach_all(self) -> None:
         while self._detach:
             await self._detach.pop()()
 
     @property
     def _finished(self) -> bool:
-        return self._closed and (self._runner is None or self._runner.done())
+        return self._closed and (self._handler_task is None or self._handler_task.done())

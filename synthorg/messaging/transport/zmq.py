@@ -18,13 +18,13 @@ from synthorg.messaging.background import wait_for_event
 from synthorg.messaging.encoding import MALFORMED
 from synthorg.messaging.errors import Unsupported
 from synthorg.messaging.transport.driver import Deliver, Detach, Driver, Packet
-from synthorg.messaging.transport.local_router import Hub, Route
+from synthorg.messaging.transport.local_router import LocalRouter, LocalSubscriber
 from synthorg.messaging.transport.zmq_proxy import HIGH_WATER_MARK, Proxy, load_curve
 from synthorg.runtime.wakeup import cancel_and_wait
 
 log = get_logger(__name__)
 
-_MESSAGES_PER_TURN = 100
+_MESSAGES_PER_YIELD = 100
 _LOOPBACK = ("127.0.0.1", "localhost", "::1")
 
 
@@ -39,15 +39,15 @@ class ZmqDriver(Driver):
         self._timeout = settings.communication.transport.confirm_timeout_seconds
         self._root = f"{settings.nats.stream_name_prefix} "
         self._curve = load_curve(self._settings)
-        self._hub = Hub()
+        self._router = LocalRouter()
         self._probes: dict[bytes, asyncio.Event] = {}
-        self._losses = self._sent = 0
+        self._disconnects = self._sent = 0
         self._lost = asyncio.Event()
         self._problem = ""
         self._proxy: Proxy | None = None
         self._tasks: list[asyncio.Task[None]] = []
         self._context = zmq.asyncio.Context()
-        # PUB always polls as writable, so pyzmq cannot wait on it; `_put` does.
+        # PUB always polls as writable, so pyzmq cannot wait on it; `_send_frames` does.
         self._out = self._context.socket(zmq.PUB, socket_class=zmq.Socket)  # type: ignore[arg-type]
         self._out.setsockopt(zmq.XPUB_NODROP, 1)
         self._in = self._context.socket(zmq.SUB)
@@ -59,7 +59,7 @@ class ZmqDriver(Driver):
     async def start(self) -> None:
         if self._settings.start_proxy:
             self._proxy = Proxy(self._settings, self._curve)
-        self._host_if_vacant()
+        self._start_proxy_if_absent()
         urls = (self._settings.publish_url, self._settings.subscribe_url)
         for socket, url in zip((self._out, self._in), urls, strict=True):
             socket.hwm, socket.linger, socket.ipv6 = HIGH_WATER_MARK, 0, "[" in url
@@ -75,7 +75,7 @@ class ZmqDriver(Driver):
             self._tasks.append(asyncio.create_task(self._watch(monitor), name="zmq monitor"))
             socket.connect(url)
         self._tasks.append(asyncio.create_task(self._read(), name="zmq reader"))
-        self._tasks.append(asyncio.create_task(self._keep(), name="zmq connection"))
+        self._tasks.append(asyncio.create_task(self._reconnect_loop(), name="zmq connection"))
 
     async def stop(self) -> None:
         self.set_connected(False)
@@ -87,7 +87,7 @@ class ZmqDriver(Driver):
         if self._proxy is not None:
             await asyncio.to_thread(self._proxy.stop)
 
-    def _host_if_vacant(self) -> None:
+    def _start_proxy_if_absent(self) -> None:
         """Left to decide, the first process on this host runs the proxy; the next takes over."""
         urls = (self._settings.publish_url, self._settings.subscribe_url)
         if (
@@ -102,13 +102,13 @@ class ZmqDriver(Driver):
     async def _watch(self, monitor: zmq.asyncio.Socket) -> None:
         while True:
             await monitor.recv_multipart()
-            self._losses += 1
+            self._disconnects += 1
             self.set_connected(False)
             self._lost.set()
             for echo in self._probes.values():
                 echo.set()
 
-    async def _keep(self) -> None:
+    async def _reconnect_loop(self) -> None:
         while True:
             await AsyncRetrying(retry=retry_if_exception_type(Unavailable), wait=wait_fixed(0.05))(
                 self._connect
@@ -126,13 +126,13 @@ class ZmqDriver(Driver):
                 f"no proxy answers at {self._settings.publish_url}; one process must start it, "
                 "and the CURVE keys must match"
             )
-            self._host_if_vacant()
+            self._start_proxy_if_absent()
             raise
         self._problem = ""
 
     async def _handshake(self, timeout: float) -> None:
         """Send a probe through the proxy and back, behind all messages and subscriptions so far."""
-        topic, losses = b"probe:" + os.urandom(12), self._losses
+        topic, disconnects = b"probe:" + os.urandom(12), self._disconnects
         echo = self._probes[topic] = asyncio.Event()
         self._in.subscribe(topic)
         try:
@@ -140,7 +140,7 @@ class ZmqDriver(Driver):
                 # The probe can reach the proxy before the subscription to it, and is then lost.
                 pause = 0.002
                 while not echo.is_set():
-                    await self._put(topic, b"")
+                    await self._send_frames(topic, b"")
                     await wait_for_event(echo, pause)
                     pause = min(2 * pause, 0.05)
         except TimeoutError:
@@ -149,10 +149,10 @@ class ZmqDriver(Driver):
             del self._probes[topic]
             if not self._in.closed:
                 self._in.unsubscribe(topic)
-        if losses != self._losses:
+        if disconnects != self._disconnects:
             raise Unavailable("the proxy was lost", code="broker_unavailable")
 
-    async def _put(self, topic: bytes, body: bytes) -> None:
+    async def _send_frames(self, topic: bytes, body: bytes) -> None:
         if self._out.closed:
             raise Unavailable("the transport was stopped", code="broker_unavailable")
         with contextlib.suppress(zmq.Again):
@@ -176,10 +176,12 @@ class ZmqDriver(Driver):
 
     async def send(self, packet: Packet) -> None:
         self._check_connected()
-        await self._put(f"{self._root}{packet.subject} ".encode(), msgspec.msgpack.encode(packet))
+        await self._send_frames(
+            f"{self._root}{packet.subject} ".encode(), msgspec.msgpack.encode(packet)
+        )
         # A publisher that never yielded would not learn of a lost connection.
         self._sent += 1
-        if self._sent % _MESSAGES_PER_TURN == 0:
+        if self._sent % _MESSAGES_PER_YIELD == 0:
             await asyncio.sleep(0)
 
     async def flush(self) -> None:
@@ -187,15 +189,15 @@ class ZmqDriver(Driver):
         await self._handshake(self._timeout)
 
     async def confirm(self, packets: Sequence[Packet]) -> list[str | None]:
-        losses = self._losses
+        disconnects = self._disconnects
         refusals = await super().confirm(packets)
-        if losses != self._losses:
+        if disconnects != self._disconnects:
             raise Unavailable("the proxy was lost", code="broker_unavailable")
         return refusals
 
     async def _read(self) -> None:
         while True:
-            for _ in range(_MESSAGES_PER_TURN):
+            for _ in range(_MESSAGES_PER_YIELD):
                 await self._dispatch(await self._in.recv_multipart())
             await asyncio.sleep(0)
 
@@ -211,8 +213,8 @@ class ZmqDriver(Driver):
                 "skipped a malformed message", topic=repr(frames[0][:100]), error=str(error)
             )
             return
-        for route in self._hub.select(packet.subject):
-            await route.deliver(packet)
+        for subscriber in self._router.select(packet.subject):
+            await subscriber.deliver(packet)
 
     async def subscribe(self, pattern: str, queue_group: str, deliver: Deliver) -> Detach:
         if queue_group:
@@ -220,9 +222,9 @@ class ZmqDriver(Driver):
                 "the zmq transport has no queue groups, since its proxy sends every message to "
                 "every subscriber; use communication.transport.type: nats"
             )
-        # The proxy filters on the part before the first wildcard, and the hub on the rest.
+        # The proxy filters on the part before the first wildcard, and the router on the rest.
         topic = f"{self._root}{pattern} ".partition("*")[0].partition(">")[0].encode()
-        remove = self._hub.add(Route(pattern, "", deliver))
+        remove = self._router.add(LocalSubscriber(pattern, "", deliver))
         self._in.subscribe(topic)
 
         async def detach() -> None:

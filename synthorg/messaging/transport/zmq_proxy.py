@@ -17,7 +17,7 @@ HIGH_WATER_MARK = 50_000
 
 
 @dataclass(frozen=True, repr=False)
-class Curve:
+class CurveKeys:
     """This process's key pair, the proxy's public key, and whom a proxy run here lets in."""
 
     public: bytes
@@ -30,7 +30,7 @@ class Curve:
         return key in self.clients
 
 
-def load_curve(settings: ZmqSettings) -> Curve | None:
+def load_curve(settings: ZmqSettings) -> CurveKeys | None:
     if settings.curve_key_file is None:
         return None
     public, secret = _certificate(settings.curve_key_file)
@@ -45,7 +45,7 @@ def load_curve(settings: ZmqSettings) -> Curve | None:
             clients.update(load_certificates(settings.curve_clients_dir))
         except (OSError, ValueError) as error:
             raise ConfigError(f"cannot read curve_clients_dir: {error}") from None
-    return Curve(public, secret, proxy, frozenset(clients))
+    return CurveKeys(public, secret, proxy, frozenset(clients))
 
 
 def _certificate(path: Path) -> tuple[bytes, bytes | None]:
@@ -64,14 +64,14 @@ def _certificate(path: Path) -> tuple[bytes, bytes | None]:
 class Proxy:
     """Forwards on a thread of its own, which does not hold the GIL. Creating it starts it."""
 
-    def __init__(self, settings: ZmqSettings, curve: Curve | None) -> None:
+    def __init__(self, settings: ZmqSettings, curve: CurveKeys | None) -> None:
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
-        self._guard: ThreadAuthenticator | None = None
+        self._authenticator: ThreadAuthenticator | None = None
         self._sockets = [self._context.socket(zmq.XSUB), self._context.socket(zmq.XPUB)]
         if curve is not None:
-            self._guard = ThreadAuthenticator(self._context)
-            self._guard.start()
-            self._guard.configure_curve_callback(credentials_provider=curve)
+            self._authenticator = ThreadAuthenticator(self._context)
+            self._authenticator.start()
+            self._authenticator.configure_curve_callback(credentials_provider=curve)
         urls = (settings.publish_url, settings.subscribe_url)
         for socket, url in zip(self._sockets, urls, strict=True):
             socket.hwm, socket.linger, socket.ipv6 = HIGH_WATER_MARK, 1000, "[" in url
@@ -101,6 +101,6 @@ class Proxy:
 
     def stop(self) -> None:
         """Block until what is queued has gone out, for a second at most."""
-        if self._guard is not None:
-            self._guard.stop()
+        if self._authenticator is not None:
+            self._authenticator.stop()
         self._context.term()

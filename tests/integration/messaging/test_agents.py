@@ -135,7 +135,7 @@ async def test_a_crashed_agent_is_restarted_three_times_and_then_by_an_operator(
             await app.ask("counter", "crash")
     await eventually(lambda: statuses(registry) == ["failed"])
     assert registry.agents()[0].instances[0].restarts == 3
-    assert "synthorg agent restart counter" in str(registry.missing("counter"))
+    assert "synthorg agent restart counter" in str(registry.not_found_error("counter"))
     with pytest.raises(AgentNotFound):
         await app.ask("counter")
     assert (await registry.restart("counter")).status == "running"

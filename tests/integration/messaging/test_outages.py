@@ -6,7 +6,7 @@ import signal
 import pytest
 
 from synthorg.messaging import SpoolFull, open_transport
-from synthorg.spool import Event, Spool
+from synthorg.spool import Spool, SpoolEvent
 from tests.support.broker import NatsServer
 from tests.support.messaging import Backend, heard, take, take_until
 from tests.support.waiting import eventually
@@ -91,7 +91,7 @@ async def test_local_subscribers_are_served_at_once_and_only_once(own_nats, nats
         assert await take(plain, 20) == await take(member, 20) == list(range(20))
         await member.unsubscribe()
         # Held back until the remote member listens, so that it would see a second serving.
-        with Spool("spool.db").sole_drainer(DESTINATION):
+        with Spool("spool.db").drain_lock(DESTINATION):
             nats_server.start()
             await transport.wait_ready(30)
             await eventually(remote_is_back)
@@ -120,7 +120,7 @@ async def test_a_frozen_broker_opens_the_breaker(own_nats, nats_server, spool, c
 async def test_refused_and_unreadable_events_become_dead_letters(tmp_path, spool):
     config = """authorization { users: [
         {user: u, password: p, permissions: {publish: {deny: "forbidden"}}}] }"""
-    spool.append(DESTINATION, [Event("junk", "a", b"\xc1")])
+    spool.append(DESTINATION, [SpoolEvent("junk", "a", b"\xc1")])
     with NatsServer(tmp_path / "broker", config) as server:
         backend = Backend("nats", server.url, "SYNTHORG")
         login = {"nats": {"user": "u", "password": "p"}}

@@ -137,7 +137,7 @@ async def test_reply_addresses_never_leak(one, other):
     assert (await one.request("echo", "question", timeout=30)).payload == "question"
     await one.publish("x", "end")
     assert await take_until(everything, "end") == ["late", "abandoned", "question"]
-    assert len(one._run.replies) == 0
+    assert len(one._state.replies) == 0
 
 
 async def test_a_request_that_nobody_hears(backend, one):
@@ -175,7 +175,7 @@ async def test_msgpack_is_read_by_a_json_peer(connect, one):
 async def test_a_malformed_message_is_logged_and_skipped(one, other, caplog):
     subscription = await other.subscribe("a")
     for data in (b"{oops", b'"\xff"', b"[" * 100_000):
-        await one._run.driver.send(Packet("a", data))
+        await one._state.driver.send(Packet("a", data))
     await one.publish("a", "good")
     assert await take(subscription, 1) == ["good"]
     assert subscription.malformed == len(logged(caplog, "malformed")) == 3

@@ -92,7 +92,7 @@ def test_dropping_the_oldest_is_counted():
 
 def test_a_destination_has_one_drainer(spool):
     spool.append("a", events(1))
-    with contextlib.closing(Spool("spool.db")) as rival, rival.sole_drainer("a"):
+    with contextlib.closing(Spool("spool.db")) as rival, rival.drain_lock("a"):
         assert drain(spool, "a", pytest.fail) is Drained.BUSY
 
 
