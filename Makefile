@@ -9,7 +9,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 demo: .venv/.installed
 	@$(BIN)/python -m examples.demo $(ARGS)
 
+# Tests start hundreds of processes, which would each compile the source where Python may not cache it.
 test: .venv/.installed-dev
+	@$(BIN)/python -m compileall -q synthorg api workers
 	$(BIN)/python -m pytest -q -n 3 --dist loadfile $(ARGS)
 
 lint: .venv/.installed-dev

@@ -107,4 +107,22 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
 
 
 if not TYPE_CHECKING:
+    __all__ = [
+        "ConfigError",
+        "Conflict",
+        "Forbidden",
+        "InvalidRequest",
+        "NotFound",
+        "PermanentError",
+        "RequestError",
+        "Retry",
+        "StartupError",
+        "SynthOrgError",
+        "TaskCancelled",  # noqa: F822
+        "TaskFailed",  # noqa: F822
+        "TooLarge",
+        "Unauthorized",
+        "Unavailable",
+        "did_you_mean",
+    ]
     __getattr__ = moved_from(__name__)
