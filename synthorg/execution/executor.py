@@ -20,6 +20,7 @@ from synthorg.execution import outcomes
 from synthorg.execution.context import Recorder, TaskContext, running
 from synthorg.execution.definitions import AppDefinition, HandlerDefinition
 from synthorg.execution.outcomes import Completed, Failed, Outcome, StopReason
+from synthorg.execution.slots import Slot
 from synthorg.logs import log_context
 from synthorg.runtime.threads import ThreadPool
 from synthorg.serialization.encoding import encode_for
@@ -39,6 +40,8 @@ class Run:
         self.recorder = recorder
         self.context = TaskContext(task_id, lease, assignment, recorder)
         self.stop_reason: StopReason | None = None
+        #: Its slot, if a runner in this process started it.
+        self.slot: Slot | None = None
         #: How to stop what the run is doing now. A thread cannot be stopped, and leaves it None.
         self.interrupt: Callable[[], object] | None = None
         #: What the handler raised, if it ran in this process.

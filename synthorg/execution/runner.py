@@ -13,6 +13,7 @@ from synthorg.execution import outcomes
 from synthorg.execution.executor import Executor, Run, cancel_this_task
 from synthorg.execution.outcomes import Completed, Failed, Outcome, StopReason
 from synthorg.execution.reporter import EngineClient, Reporter
+from synthorg.execution.slots import Slots
 from synthorg.logs import get_logger
 from synthorg.tasks.protocol import Answer, Assignment, Ready, Transition
 
@@ -64,7 +65,7 @@ class Runner:
         log_completions: bool = False,
     ) -> None:
         self._worker_id = worker_id
-        self._slots = slots
+        self._slots = Slots(slots, hooks.changed)
         self._executor = executor
         self._hooks = hooks
         self._log_completions = log_completions
@@ -88,7 +89,7 @@ class Runner:
 
     @property
     def free(self) -> int:
-        return self._slots - self.claiming - self.running
+        return self._slots.free - self.claiming
 
     async def run(self) -> None:
         """Run until cancelled."""
@@ -177,6 +178,7 @@ class Runner:
         self.running += 1
         self.started += 1
         run = held.run = Run(task_id, lease, assignment, self._reporter)
+        run.slot = self._slots.take()
         run.on_stop, run.on_deadline = self._on_stop, self._hooks.deadline
         held.granted_at = time.monotonic()
         if self._closing:
@@ -201,6 +203,8 @@ class Runner:
     def _report(self, held: _HeldLease, run: Run, outcome: Outcome) -> None:
         held.run = held.task = None
         self.running -= 1
+        if run.slot is not None:
+            run.slot.close()
         self.stopping.pop(run.lease, None)
         if self._closing:
             outcome = self._stopped_by_other_task(run) or outcome
