@@ -22,11 +22,11 @@ if TYPE_CHECKING:
 
 _FROM_THE_DATABASE = re.compile(
     r"GET /(healthz|readyz|openapi\.json|static/.*)?"
-    r"|GET /api/v1/((tasks|events|dead-letters|schedules)(/.*)?|stats|me)"
+    r"|GET /api/v1/((tasks|events|dead-letters)(/.*)?|stats|me)"
     r"|POST /api/v1/tasks/outcomes"
 )
-_SHOWS_TASKS = re.compile(r"GET /api/v1/tasks(/[^/]+)?")
-_NO_WAITING_ON = b'"status":"queued","waiting_on":null'
+_EXPLAINED_BY_THE_WRITER = re.compile(r"GET /api/v1/(tasks|schedules)(/[^/]+)?")
+_LACKS_EXPLANATION = re.compile(rb'"status":"queued","waiting_on":null|"conflict":null')
 _EXPLANATION_TIMEOUT = 0.5
 
 _FORWARDED = b"x-synthorg-forwarded"
@@ -77,21 +77,21 @@ class Forwarder:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if self._engine.is_writer or scope["type"] != "http":
             await self._app(scope, receive, send)
-        elif _SHOWS_TASKS.fullmatch(line := f"{scope['method']} {scope['path']}"):
-            await self._show_tasks(scope, receive, send)
+        elif _EXPLAINED_BY_THE_WRITER.fullmatch(line := f"{scope['method']} {scope['path']}"):
+            await self._show(scope, receive, send)
         elif _FROM_THE_DATABASE.fullmatch(line):
             await self._app(scope, receive, send)
         else:
             with contextlib.suppress(ClientDisconnect):
                 await self._forward(_Exchange(scope, receive, send))
 
-    async def _show_tasks(self, scope: Scope, receive: Receive, send: Send) -> None:
-        """Why a queued task waits is known only to the writer, so ask it, if it is quick."""
+    async def _show(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Only the writer knows why a task waits or a schedule conflicts: ask, if it is quick."""
         own: list[Message] = []
         try:
             await self._app(scope, receive, _keeping(own))
             address = self._address_for(scope)
-            if address and any(_NO_WAITING_ON in each.get("body", b"") for each in own):
+            if address and any(_LACKS_EXPLANATION.search(each.get("body", b"")) for each in own):
                 asked = parse_qsl(scope["query_string"].decode("latin-1"))
                 query = urlencode([pair for pair in asked if pair[0] != "wait"]).encode()
                 theirs: list[Message] = []

@@ -23,6 +23,7 @@ from synthorg.client.remote import RETRY_SECONDS
 from synthorg.client.target import Target
 from synthorg.errors import ConfigError, RequestError, did_you_mean
 from synthorg.execution.definitions import AppDefinition, Isolation
+from synthorg.execution.registration import check_app_name
 from synthorg.serialization.encoding import encode_value
 from synthorg.tasks import names, validation
 from synthorg.tasks.schedules import CatchUp, ScheduleSpec, check_schedule
@@ -49,7 +50,8 @@ class App(AppMessaging, AppDefinition):
     """Holds handlers and submits their tasks. It reads settings and connects on first use.
 
     `spool` is a file that takes submissions while the API cannot be reached. `namespace` and a
-    dot go before the names of handlers and schedules.
+    dot go before the names of handlers and schedules. `name` tells the server which app's
+    schedules these are, wherever its module is.
     """
 
     spool_path: Path | None
@@ -59,6 +61,7 @@ class App(AppMessaging, AppDefinition):
     def __init__(
         self,
         *,
+        name: str | None = None,
         api_url: str | None = None,
         token: str | None = None,
         spool: str | Path | None = None,
@@ -66,6 +69,7 @@ class App(AppMessaging, AppDefinition):
         retry_seconds: float = RETRY_SECONDS,
     ) -> None:
         super().__init__()
+        self.name = None if name is None else check_app_name(name)
         self.api_url = api_url
         self.token = token
         self.spool_path = None if spool is None else Path(spool).expanduser().absolute()

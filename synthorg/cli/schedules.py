@@ -31,7 +31,7 @@ def list_schedules(*, json: Json = False, api_url: ApiUrl = None) -> None:
     page = output.collect(connect(api_url).schedules)
     if json:
         return output.print_json(page)
-    return output.print_table(
+    output.print_table(
         ("name", "handler", "when", "next", "last", "note"),
         (
             (
@@ -46,6 +46,10 @@ def list_schedules(*, json: Json = False, api_url: ApiUrl = None) -> None:
         ),
         empty="No schedules. Add one with `synthorg schedule add`, or `app.schedule(...)`.",
     )
+    for each in page.items:
+        if each.conflict:
+            output.say(f"Conflict in {each.name}: {each.conflict}.")
+    return None
 
 
 @app.command(sort_key=1)
@@ -103,6 +107,8 @@ def add(
     output.say(f"Schedule {name} runs {handler}: {_timing(schedule)}. Next:")
     for moment in schedule.next_times:
         output.say(f"  {moment.astimezone(ZoneInfo(timezone)):%a %Y-%m-%d %H:%M:%S %Z}")
+    if schedule.conflict:
+        output.note(f"Conflict: {schedule.conflict}.")
     return None
 
 
@@ -116,8 +122,10 @@ def remove(name: str, /, *, api_url: ApiUrl = None) -> None:
         The schedule's name.
     """
     client = connect(api_url)
-    declared_by = client.schedule(name).app
+    removed = client.schedule(name)
     client.delete_schedule(name)
     output.say(f"Removed schedule {name}.")
-    if declared_by:
-        output.note(f"{declared_by} declares it: remove it there, or a worker may bring it back.")
+    if removed.app:
+        output.note(f"{removed.app} declares it: remove it there, or a worker may bring it back.")
+    elif removed.conflict:
+        output.note("The schedule that the code declares under this name takes its place.")

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from synthorg.engine.batch import Mutation
 from synthorg.engine.mutations.dependencies import ResolveDependencies
 from synthorg.engine.mutations.maintenance_jobs import Prune, ReleaseDue, ReleaseForHandlers
-from synthorg.engine.mutations.schedule_sync import ApplyDeclaredSchedules, ScheduleSync
+from synthorg.engine.mutations.schedule_sync import SyncSchedules
 from synthorg.engine.mutations.schedules import FireSchedules
 from synthorg.engine.mutations.workers import ExpireLeases
 from synthorg.engine.state import EngineState
@@ -30,7 +30,6 @@ class Maintenance:
         self._state = state
         self._writer = writer
         self._on_fleet_changed = on_fleet_changed
-        self._schedule_sync = ScheduleSync(state)
         self._tick = min(0.25, state.settings.queue.ack_wait_seconds / 8)
         self._wakeup = Wakeup()
         self._planned = math.inf
@@ -74,8 +73,8 @@ class Maintenance:
             self._on_fleet_changed()
         if expired := state.leases.expired():
             await self._apply(ExpireLeases(expired))
-        for worker in self._schedule_sync.to_apply():
-            await self._apply(ApplyDeclaredSchedules(worker))
+        if state.declarations.observe(state.fleet, state.leases.time, state.leases.seconds):
+            await self._apply(SyncSchedules())
 
     def next_at(self, job: MaintenanceJob) -> float:
         """When a job is next due, by the engine's clock."""

@@ -11,6 +11,7 @@ from synthorg.dispatch.limits import Limiter
 from synthorg.engine.state import EngineState
 from synthorg.store import listing
 from synthorg.store.database import Database
+from synthorg.store.schedules import ScheduleRecord
 from synthorg.tasks import views
 from synthorg.tasks.names import Lane
 from synthorg.tasks.record import STATUSES, Status, TaskRecord
@@ -167,3 +168,7 @@ class Overview:
         if limiter.tokens:
             size, room = limiter.tokens.capacity, round(limiter.tokens.level_at(now), 3)
             yield LimitUse(*owner, "tokens_per_minute", size, size, room)
+
+    def schedule_conflict(self, record: ScheduleRecord) -> str | None:
+        """Say how a schedule differs from what live workers declare, if it does."""
+        return self._state.declarations.conflict(record)

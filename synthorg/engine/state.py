@@ -14,6 +14,7 @@ from synthorg.dispatch.limits import Limits
 from synthorg.dispatch.router import Router
 from synthorg.dispatch.selection import Selector
 from synthorg.dispatch.window import Window
+from synthorg.engine.declarations import Declarations
 from synthorg.engine.revisions import AppRevisions
 from synthorg.engine.role import WriterRole
 from synthorg.engine.timers import JobTimers
@@ -60,6 +61,9 @@ class EngineState:
         self.up_since = self.clock()
         self.handlers = HandlerRegistry(announced, held)
         self.revisions = AppRevisions(revisions)
+        self.declarations = Declarations(
+            self.revisions, has_remote_workers=self.settings.uses_workers
+        )
         self.timers = JobTimers()
         self.limits.configure(self.router.rules, self.clock(), levels)
         self.limits.restore_paused(paused)

@@ -75,6 +75,7 @@ class AppDefinition(ABC):
 
     api_url: str | None
     token: str | None
+    name: str | None
     namespace: str | None
     handlers: Mapping[str, HandlerDefinition]
     schedules: dict[str, ScheduleSpec]

@@ -5,6 +5,7 @@ import re
 import socket
 from pathlib import Path
 
+from synthorg.errors import ConfigError
 from synthorg.execution.definitions import AppDefinition
 from synthorg.tasks.protocol import Announcement
 
@@ -23,6 +24,14 @@ def split_reference(reference: str) -> tuple[str, str]:
     return module, attribute or "app"
 
 
+def check_app_name(name: object) -> str:
+    """A name has no colon, so it is never taken for another app's MODULE:ATTR."""
+    if not (isinstance(name, str) and re.fullmatch(r"\w[\w. -]{0,99}", name)):
+        rule = "up to 100 letters, digits, spaces, dots, hyphens or underscores"
+        raise ConfigError(f"{name!r} cannot name an app: give {rule}, as in App(name='shop')")
+    return name
+
+
 def build_announcement(
     app: AppDefinition,
     name: str,
@@ -30,8 +39,8 @@ def build_announcement(
     queues: list[str] | None = None,
     tiers: list[str] | None = None,
 ) -> Announcement:
-    """`name` is the app's MODULE:ATTR. With its namespace, it says who owns its schedules."""
-    name = ":".join(split_reference(name))
+    """`name` is the app's MODULE:ATTR. It owns the schedules, unless the app has a name."""
+    name = app.name or ":".join(split_reference(name))
     return Announcement(
         [handler.spec() for handler in app.handlers.values()],
         slots,
@@ -41,4 +50,5 @@ def build_announcement(
         tiers,
         (f"{app.namespace}/{name}" if app.namespace else name)[:255],
         app.schedules,
+        named=app.name is not None,
     )

@@ -22,7 +22,7 @@ class Revision(NamedTuple):
     revision: str
     seq: int
     applied: int
-    #: The names of the handlers that were announced with it, with spaces between.
+    #: The names of the handlers that were last announced with it, with spaces between.
     handlers: str
 
 
@@ -40,8 +40,10 @@ def schedules_after(sql: Sql, name: str, limit: int) -> list[ScheduleRecord]:
     return _schedules(sql, "name > ? ORDER BY name LIMIT ?", name, limit)
 
 
-def schedules_of(sql: Sql, app: str) -> list[ScheduleRecord]:
-    return _schedules(sql, "app = ?", app)
+def declared_or_named(sql: Sql, names: list[str]) -> list[ScheduleRecord]:
+    """Return the schedules that belong to an app, and those of these names that a person made."""
+    by_hand = _schedules(sql, "app IS NULL AND name IN ??", names) if names else []
+    return _schedules(sql, "app IS NOT NULL") + by_hand
 
 
 def due_schedules(sql: Sql, now: float, limit: int) -> list[ScheduleRecord]:
@@ -68,3 +70,8 @@ def revisions(sql: Sql) -> list[Revision]:
 
 def save_revision(sql: Sql, revision: Revision) -> None:
     upsert(sql, "app_revisions", "app, revision", Revision._fields, [revision])
+
+
+def delete_revision(sql: Sql, revision: Revision) -> None:
+    statement = "DELETE FROM app_revisions WHERE app = ? AND revision = ?"
+    sql.execute(statement, revision.app, revision.revision)

@@ -67,6 +67,7 @@ class Announcement(Struct):
     app: Key | None = None
     schedules: dict[Name, ScheduleSpec] = {}
     protocol: int = PROTOCOL
+    named: bool = False
 
 
 class Heartbeat(Struct):

@@ -45,7 +45,10 @@ class ScheduleSpec(Struct, forbid_unknown_fields=True):
 
 
 class Schedule(Struct, kw_only=True):
-    """A stored schedule. `app` names the code that declares it, if any does."""
+    """A stored schedule. `app` names the code that declares it, if any does.
+
+    `conflict` says how it differs from what live workers declare.
+    """
 
     name: str
     task: Any
@@ -59,6 +62,7 @@ class Schedule(Struct, kw_only=True):
     last_tick: datetime | None
     last_task_id: str | None
     last_error: str | None
+    conflict: str | None = None
 
 
 def check_schedule(spec: ScheduleSpec, now: float) -> None:

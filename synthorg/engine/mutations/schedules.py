@@ -30,7 +30,7 @@ def _spec(record: ScheduleRecord) -> ScheduleSpec:
     return msgspec.json.decode(record.spec, type=ScheduleSpec)
 
 
-def describe(record: ScheduleRecord) -> Schedule:
+def describe(record: ScheduleRecord, conflict: str | None = None) -> Schedule:
     spec, first = _spec(record), record.next_at
     times = [] if first is None else [first, *islice(ticks_after(spec, first), 4)]
     fields = msgspec.json.decode(to_json(spec.task), type=dict[str, Raw])
@@ -47,20 +47,21 @@ def describe(record: ScheduleRecord) -> Schedule:
         last_tick=optional_datetime(record.last_tick),
         last_task_id=record.last_task_id,
         last_error=record.last_error,
+        conflict=conflict,
     )
 
 
 async def save_schedule(
-    batch: Batch, name: str, spec: ScheduleSpec, app: str | None
-) -> tuple[ScheduleRecord, bool]:
-    old = await batch.read(schedules.schedule, name)
+    batch: Batch, name: str, spec: ScheduleSpec, app: str | None, old: ScheduleRecord | None
+) -> ScheduleRecord:
     record = (old or ScheduleRecord(name, "", None, None))._replace(spec=to_json(spec), app=app)
     # Saying it again must not move its next tick, or restarts would starve a long interval.
     if old is None or _spec(old).timing != spec.timing:
         record = record._replace(next_at=next(ticks_after(spec, batch.now), None))
     await batch.write(schedules.save_schedule, record)
     batch.after_commit(lambda: batch.state.timers.wake("schedules"))
-    return record, old is None
+    batch.after_commit(lambda: batch.state.declarations.note_saved(name))
+    return record
 
 
 class PutSchedule(Mutation[tuple[ScheduleRecord, bool]]):
@@ -76,7 +77,8 @@ class PutSchedule(Mutation[tuple[ScheduleRecord, bool]]):
             batch.state.router.check_tier(self._spec.task.tier)
         except RequestError as error:
             raise within("task", error) from None
-        return await save_schedule(batch, self._name, self._spec, None)
+        old = await batch.read(schedules.schedule, self._name)
+        return await save_schedule(batch, self._name, self._spec, None, old), old is None
 
 
 class DeleteSchedule(Mutation[None]):
@@ -84,9 +86,16 @@ class DeleteSchedule(Mutation[None]):
         self._name = name
 
     async def apply(self, batch: Batch) -> None:
-        if await batch.read(schedules.schedule, self._name) is None:
+        record = await batch.read(schedules.schedule, self._name)
+        if record is None:
             raise unknown_schedule(self._name)
         await batch.write(schedules.delete_schedule, self._name)
+        # Before the commit, or a sync later in this batch would put it back.
+        declarations, app = batch.state.declarations, record.app or ""
+        if declarations.note_removed(record):
+            batch.undo.append(lambda: declarations.note_announced(app, [self._name]))
+            message = "a removed schedule is still declared, and returns with the next worker"
+            batch.after_commit(lambda: log.warning(message, schedule=self._name, app=app))
 
 
 class FireSchedules(Mutation[int]):

@@ -96,15 +96,20 @@ async def test_a_rolling_deploy_changes_schedules_once_and_a_rollback_changes_th
     await declare(rig, "old1", kept=100, dropped=200)
     await declare(rig, "new1", kept=150)
     await declare(rig, "old2", kept=100, dropped=200)
+    assert await stored(rig) == {"dropped": 200, "kept": 150, "s": 999}
+    for worker in ("old1", "old2"):
+        await rig.engine.apply(Depart(worker, Departure()))
+    await rig.listen(0)
     assert await stored(rig) == {"kept": 150, "s": 999}
     await rig.start()
     await declare(rig, "old2", kept=100, dropped=200)
     await rig.listen(20)
-    assert await stored(rig) == {"kept": 150, "s": 999}
+    assert (await stored(rig))["kept"] == 150
     for _ in range(3):
         rig.engine.heartbeat("old2", Heartbeat())
         await rig.listen(20)
     assert await stored(rig) == {"dropped": 200, "kept": 100, "s": 999}
+    await rig.engine.apply(Depart("old2", Departure()))
     await declare(rig, "newest")
     assert await stored(rig) == {"s": 999}
 
@@ -130,6 +135,7 @@ async def test_apps_of_one_name_with_no_handler_in_common_keep_their_own_schedul
     assert await stored(rig) == {"digest": 200, "invoices": 100}
     await rig.start()
     await deploy("blog2", ["post", "mail"], digest=200)
+    await rig.engine.apply(Depart("blog2", Departure()))
     await deploy("blog3", ["mail"], letter=300)
     assert await stored(rig) == {"invoices": 100, "letter": 300}
 

@@ -37,9 +37,10 @@ function buttons({ name, task, app }) {
   );
 }
 
-const title = ({ name, app, last_error }) => [
+const title = ({ name, app, last_error, conflict }) => [
   h("b.line", name),
   app && h("span.line.quiet", `declared in ${app}`),
+  conflict && h("span.line.failure", { title: conflict }, `Conflict: ${conflict}`),
   last_error && h("span.line.failure", { title: last_error }, last_error),
 ];
 
