@@ -1,15 +1,18 @@
 """When a schedule fires."""
 
+import contextlib
+import re
 from collections import deque
 from collections.abc import Iterator
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import Annotated, Any, Literal
 from zoneinfo import ZoneInfo, available_timezones
 
-from cronsim import CronSim, CronSimError
 from msgspec import Meta, Struct
 
 from synthorg.errors import RequestError, did_you_mean
+from synthorg.quantities import parse_duration
+from synthorg.tasks import cron
 from synthorg.tasks.submission import MAX_SECONDS, Submission, check
 from synthorg.tasks.validation import invalid, within
 
@@ -20,13 +23,8 @@ MAX_CATCH_UP = 100
 #: A tick that is this late was missed, rather than merely delayed by a busy server.
 MISSED_AFTER = 5.0
 
-_NICKNAMES = {
-    "@hourly": "0 * * * *",
-    "@daily": "0 0 * * *",
-    "@weekly": "0 0 * * 0",
-    "@monthly": "0 0 1 * *",
-    "@yearly": "0 0 1 1 *",
-}
+_ZONE_PREFIX = re.compile(r"\s*(?:CRON_)?TZ=(\S{1,100})\s+(.*)", re.IGNORECASE | re.DOTALL)
+_INTERVAL = re.compile(r"\s*@every\s+(.*[a-z])\s*", re.IGNORECASE)
 
 
 class ScheduleSpec(Struct, forbid_unknown_fields=True):
@@ -38,6 +36,16 @@ class ScheduleSpec(Struct, forbid_unknown_fields=True):
     timezone: Annotated[str, Meta(max_length=100)] = "UTC"
     catch_up: CatchUp = "latest"
     skip_if_running: bool = False
+
+    def __post_init__(self) -> None:
+        """Move what `CRON_TZ=` and `@every` say to their own fields, unless those disagree."""
+        found = _ZONE_PREFIX.fullmatch(self.cron or "")
+        if found and self.timezone in ("UTC", zone := found[1].strip("'\"")):
+            self.timezone, self.cron = zone, found[2]
+        if self.every is None and (found := _INTERVAL.fullmatch(self.cron or "")):
+            with contextlib.suppress(ValueError):
+                if 0.1 <= (seconds := parse_duration(found[1])) <= MAX_SECONDS:
+                    self.cron, self.every = None, seconds
 
     @property
     def timing(self) -> tuple[str | None, float | None, str]:
@@ -80,9 +88,11 @@ def check_schedule(spec: ScheduleSpec, now: float) -> None:
     except (LookupError, ValueError, OSError):
         hint = did_you_mean(spec.timezone, available_timezones())
         raise invalid("timezone", f"there is no time zone {spec.timezone!r}{hint}") from None
+    if found := _ZONE_PREFIX.fullmatch(spec.cron or ""):
+        raise invalid("cron", f"it names the zone {found[1]}, but timezone is {spec.timezone}")
     try:
         fires = next(ticks_after(spec, now), None)
-    except (CronSimError, ValueError) as error:
+    except ValueError as error:
         raise invalid("cron", f"{spec.cron!r} is not a cron expression: {error}") from None
     if fires is None:
         raise invalid("cron", f"{spec.cron!r} never fires")
@@ -95,12 +105,7 @@ def ticks_after(spec: ScheduleSpec, moment: float) -> Iterator[float]:
         while True:
             yield moment + count * spec.every
             count += 1
-    expression = (spec.cron or "").strip()
-    local = datetime.fromtimestamp(moment, UTC).astimezone(ZoneInfo(spec.timezone))
-    for tick in CronSim(_NICKNAMES.get(expression, expression), local):
-        # Started inside the hour that a clock change repeats, cronsim offers its first pass.
-        if tick.timestamp() > moment:
-            yield tick.timestamp()
+    yield from map(float, cron.ticks_after(spec.cron or "", ZoneInfo(spec.timezone), moment))
 
 
 def due_ticks(
