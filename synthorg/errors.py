@@ -102,8 +102,9 @@ class Retry(SynthOrgError):
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
     """Return "; did you mean 'x'?" for the nearest choice, or "" if none is near."""
-    near = difflib.get_close_matches(word[:200], list(choices), n=1)
-    return f"; did you mean {near[0]!r}?" if near else ""
+    by_lower = {choice.lower(): choice for choice in choices}
+    near = difflib.get_close_matches(word[:200].lower(), by_lower, n=1)
+    return f"; did you mean {by_lower[near[0]]!r}?" if near else ""
 
 
 if not TYPE_CHECKING:

@@ -2,7 +2,7 @@
 
 from starlette.types import ASGIApp
 
-from synthorg.broker.embedded import join_address, reachable
+from synthorg.config.addresses import join_address, reachable
 from synthorg.engine.leader_election import LeaderElection
 from synthorg.logs import get_logger
 from synthorg.store.postgres.database import PostgresDatabase

@@ -2,16 +2,18 @@
 
 from pathlib import Path
 
+from synthorg.cli.options import Count
+
 
 def serve(
     *,
     host: str | None = None,
-    port: int | None = None,
+    port: Count = None,
     data_dir: Path | None = None,
     config: Path | None = None,
     database_url: str | None = None,
     nats_url: str | None = None,
-    nats_port: int | None = None,
+    nats_port: Count = None,
     app: str | None = None,
     log_level: str | None = None,
     log_format: str | None = None,
@@ -41,6 +43,7 @@ def serve(
     log_format
         text or json.
     """
+    from synthorg.config.loading import warn_of_near_misses
     from synthorg.errors import ConfigError
     from synthorg.execution.launch import Launch
     from synthorg.runtime.processes import run_loop
@@ -60,6 +63,7 @@ def serve(
     }
     launch = Launch(app or "", str(config) if config else None, flags)
     settings = launch.prepare()
+    warn_of_near_misses(config, settings)
     if app and settings.uses_workers:
         raise ConfigError(
             "--app needs communication.message_bus.backend: internal, or queue.enabled: false; "

@@ -11,8 +11,9 @@ from contextlib import AsyncExitStack
 from typing import TYPE_CHECKING, Any
 
 from synthorg.broker.connection import BrokerConnection
-from synthorg.broker.embedded import EmbeddedBroker, join_address, reachable
+from synthorg.broker.embedded import EmbeddedBroker
 from synthorg.config import Settings
+from synthorg.config.addresses import local_url
 from synthorg.config.loading import load_rules
 from synthorg.engine.engine import TaskEngine
 from synthorg.errors import ConfigError, StartupError
@@ -190,6 +191,5 @@ class Server:
 
 
 def _address(settings: Settings, listener: socket.socket) -> str:
-    scheme = "https" if settings.server.tls.cert_file else "http"
     port = listener.getsockname()[1]
-    return f"{scheme}://{join_address(reachable(settings.server.host), port)}"
+    return local_url(settings.server.host, port, has_tls=bool(settings.server.tls.cert_file))

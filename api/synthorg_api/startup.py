@@ -8,8 +8,8 @@ import socket
 from collections.abc import Iterator
 from pathlib import Path
 
-from synthorg.broker.embedded import join_address
 from synthorg.config import Settings
+from synthorg.config.addresses import join_address
 from synthorg.errors import ConfigError, StartupError
 from synthorg.store.location import postgres_url, sqlite_path
 from synthorg_api.access import is_loopback

@@ -90,7 +90,8 @@ class App(AppMessaging, AppDefinition):
         if self._settings is None:
             from synthorg.config import load_settings
 
-            self._settings = load_settings(flags={"api_url": self.api_url, "token": self.token})
+            own = {"api_url": self.api_url, "token": self.token}
+            self._settings = load_settings(flags=own, purpose="app")
         return self._settings
 
     def configure(self, settings: "Settings") -> None:

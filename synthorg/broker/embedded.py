@@ -16,6 +16,7 @@ from pathlib import Path
 
 from pydantic import SecretStr
 
+from synthorg.config.addresses import join_address, reachable
 from synthorg.config.messaging import NatsSettings, NatsTls
 from synthorg.config.model import ServerTls
 from synthorg.errors import ConfigError, StartupError
@@ -26,7 +27,6 @@ log = get_logger(__name__)
 
 DEFAULT_PORT = 3003
 _OLDEST_VERSION = (2, 11)
-_ANY_ADDRESS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
 def find_binary(configured: Path | None = None) -> str:
@@ -54,15 +54,6 @@ def _check_version(binary: str) -> str:
     if version is None or (int(version[1]), int(version[2])) < _OLDEST_VERSION:
         raise ConfigError(f"{binary} is not nats-server 2.11 or later")
     return binary
-
-
-def join_address(host: str, port: int) -> str:
-    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
-
-
-def reachable(host: str) -> str:
-    """Return an address at which a listener on `host` is reached from this machine."""
-    return _ANY_ADDRESS.get(host, host)
 
 
 class EmbeddedBroker:

@@ -1,13 +1,13 @@
 """`synthorg agent`."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import msgspec
 from cyclopts import App
 
 from synthorg.cli import output
 from synthorg.cli.arguments import as_usage_errors, json_text
-from synthorg.cli.options import ApiUrl, Json, connect
+from synthorg.cli.options import DURATION, ApiUrl, Json, connect
 from synthorg.errors import SynthOrgError
 from synthorg.messaging.agents.models import check_name
 from synthorg.messaging.agents.registry import Agent
@@ -49,7 +49,7 @@ def ask(
     /,
     *,
     capability: bool = False,
-    timeout: float = 30.0,
+    timeout: Annotated[float, DURATION] = 30.0,
     api_url: ApiUrl = None,
 ) -> None:
     """Ask an agent, and print its reply as JSON.

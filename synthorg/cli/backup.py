@@ -39,7 +39,7 @@ def backup(
     from synthorg.store.sqlite import back_up
 
     flags = {"server.data_dir": data_dir, "database_url": database_url}
-    source = sqlite_path(load_settings(config, flags))
+    source = sqlite_path(load_settings(config, flags, purpose="store"))
     if not source.is_file():
         raise ConfigError(f"there is no database at {source}; name its folder with --data-dir")
     if target is None or target.is_dir():

@@ -26,6 +26,7 @@ from synthorg.client.endpoint import Endpoint
 from synthorg.client.remote import ApiAccess
 from synthorg.config import NatsSettings, Settings, load_settings
 from synthorg.config.loading import load_rules
+from synthorg.config.near_misses import find_near_misses
 from synthorg.errors import (
     ConfigError,
     Forbidden,
@@ -34,12 +35,14 @@ from synthorg.errors import (
     Unauthorized,
     Unavailable,
 )
+from synthorg.quantities import parse_list
 from synthorg.store.location import postgres_url, sqlite_path
 from synthorg.store.migrations import is_behind
 from synthorg.tasks.views import Queue
 
 _TIMEOUT_SECONDS = 3.0
 _LOW_DISK = 500 * 10**6
+_CORRECT = "correct that, and run this again"
 _START_WORKERS = "run `synthorg worker start --app MODULE:ATTR`"
 
 
@@ -56,22 +59,26 @@ class _ReadinessChecks(Struct):
 
 def run_checks(file: Path | None, flags: Mapping[str, object]) -> Iterator[Finding]:
     try:
-        settings = load_settings(file, flags)
-        load_rules(settings.routing)
-        if postgres_url(settings) is None:
-            sqlite_path(settings)
+        settings, server_problem = _load(file, flags)
         access = ApiAccess.of(settings)
-        urls = [url.strip() for url in access.api_url.split(",") if url.strip()] or [""]
+        urls = parse_list(access.api_url) or [""]
         servers = [Endpoint(url, access.token, access.ca_file) for url in urls]
     except ConfigError as error:
-        yield Finding("settings", "failed", str(error), "correct that, and run this again")
+        yield Finding("settings", "failed", str(error), _CORRECT)
         return
-    yield Finding("settings", "ok", "they are valid")
 
-    live = []
-    for server in servers:
-        findings = list(_check_server(server))
-        live += [server.url] if findings[0].status == "ok" else []
+    by_server = {server.url: list(_check_server(server)) for server in servers}
+    live = [url for url, findings in by_server.items() if findings[0].status == "ok"]
+    if server_problem is None:
+        yield Finding("settings", "ok", "they are valid")
+    elif live:
+        yield Finding("settings", "warning", server_problem, "only a server needs that variable")
+    else:
+        yield Finding("settings", "failed", server_problem, _CORRECT)
+        return
+    for warning in find_near_misses(file, settings):
+        yield Finding("settings", "warning", warning)
+    for findings in by_server.values():
         yield from findings
     if not live:
         yield from _check_offline(settings)
@@ -86,6 +93,18 @@ def run_checks(file: Path | None, flags: Mapping[str, object]) -> Iterator[Findi
         yield Finding("token", "failed", str(error), remedy)
     except RequestError as error:
         yield Finding("server", "failed", str(error), "see the server's log")
+
+
+def _load(file: Path | None, flags: Mapping[str, object]) -> tuple[Settings, str | None]:
+    """Return the settings, and what is missing from them for a server but not for a worker."""
+    try:
+        settings = load_settings(file, flags)
+    except ConfigError as error:
+        return load_settings(file, flags, purpose="worker"), str(error)
+    load_rules(settings.routing)
+    if postgres_url(settings) is None:
+        sqlite_path(settings)
+    return settings, None
 
 
 def _check_server(server: Endpoint) -> Iterator[Finding]:

@@ -42,8 +42,9 @@ def copy(
     from synthorg.config import load_settings
     from synthorg.store.location import postgres_url, sqlite_path
 
-    settings = load_settings(config, {"server.data_dir": data_dir and str(data_dir)})
-    url = postgres_url(load_settings(config, {"database_url": to}))
+    folder = {"server.data_dir": data_dir and str(data_dir)}
+    settings = load_settings(config, folder, purpose="store")
+    url = postgres_url(load_settings(config, {"database_url": to}, purpose="store"))
     if url is None:
         raise ConfigError("name the target with --to postgresql://..., or SYNTHORG_DATABASE_URL")
     if postgres_url(settings):

@@ -1,18 +1,21 @@
 """`synthorg dev`: a server, its broker and workers in one terminal."""
 
 from pathlib import Path
+from typing import Annotated
+
+from synthorg.cli.options import COUNT, Count
 
 
 def dev(
     *,
     app: str,
-    workers: int = 2,
-    concurrency: int | None = None,
+    workers: Annotated[int, COUNT] = 2,
+    concurrency: Count = None,
     reload: bool = False,
-    port: int | None = None,
+    port: Count = None,
     data_dir: Path | None = None,
     config: Path | None = None,
-    nats_port: int | None = None,
+    nats_port: Count = None,
 ) -> int:
     """Run a server, its broker and workers in this terminal. One Ctrl-C stops them all.
 

@@ -13,8 +13,8 @@ from typing import Any
 
 import msgspec
 
-from synthorg.broker.embedded import join_address, reachable
 from synthorg.client import AsyncClient
+from synthorg.config.addresses import local_url, reachable
 from synthorg.errors import ConfigError, RequestError
 from synthorg.execution.launch import Launch
 from synthorg.logs import get_logger, printable
@@ -40,8 +40,7 @@ class DevSession:
         self._settings = settings = launch.prepare()
         host = reachable(settings.server.host)
         self._port = settings.server.port or _free_port(host)
-        scheme = "https" if settings.server.tls.cert_file else "http"
-        self._url = f"{scheme}://{join_address(host, self._port)}"
+        self._url = local_url(host, self._port, has_tls=bool(settings.server.tls.cert_file))
         self._token = settings.token.get_secret_value() if settings.token else None
         self._environment = {"SYNTHORG_LOG__COMPLETIONS": "true"}
         if "grace_seconds" not in settings.worker.model_fields_set:

@@ -1,5 +1,6 @@
 """`synthorg init`."""
 
+import os
 import sys
 from importlib import resources
 from pathlib import Path
@@ -48,7 +49,10 @@ def init(*, bus_backend: str | None = None, yes: Yes = False) -> None:
             f"--bus-backend: {bus_backend!r} is not one of {', '.join(BACKENDS)}"
             + did_you_mean(bus_backend, BACKENDS)
         )
-    settings_file = Path("synthorg.yaml")
+    from synthorg.config.layers import FILE_NAMES
+
+    # A new synthorg.yaml would hide a synthorg.yml.
+    settings_file = Path(next(filter(os.path.exists, FILE_NAMES), FILE_NAMES[0]))
     interactive = sys.stdin.isatty() and sys.stdout.isatty() and not output.assume_yes(yes)
     if bus_backend is None and interactive and not settings_file.exists():
         bus_backend = _pick()

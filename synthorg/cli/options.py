@@ -1,19 +1,40 @@
 """Flags that several commands share."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from cyclopts import Parameter
+from cyclopts import Parameter, Token
 from cyclopts.validators import Number
+
+from synthorg.errors import ConfigError
+from synthorg.quantities import parse_count, parse_duration
 
 if TYPE_CHECKING:
     from synthorg.client import Client
 
+
+def _read_by(parse: Callable[[str], object]) -> Parameter:
+    def convert(_type: object, tokens: Sequence[Token]) -> object:
+        token = tokens[-1]
+        try:
+            return parse(token.value)
+        except ValueError as error:
+            raise ConfigError(f"{token.keyword} {token.value[:80]}: {error}") from None
+
+    return Parameter(converter=convert)
+
+
+DURATION = _read_by(parse_duration)
+# The parser's own conversion would round 50.000 and 1.5.
+COUNT = _read_by(parse_count)
+Duration = Annotated[float | None, DURATION]
+Count = Annotated[int | None, COUNT]
 ApiUrl = Annotated[str | None, Parameter(help="The API's address (http://127.0.0.1:3001).")]
 Json = Annotated[bool, Parameter(help="Print JSON, for programs.")]
 Yes = Annotated[bool, Parameter(alias="-y", help="Ask no question. SYNTHORG_YES does the same.")]
-Limit = Annotated[int, Parameter(help="Show at most this many.", validator=Number(gte=1))]
+Limit = Annotated[int, COUNT, Parameter(help="Show at most this many.", validator=Number(gte=1))]
 Config = Annotated[Path | None, Parameter(help="The settings file (synthorg.yaml).")]
 Priority = Literal["low", "normal", "high", "critical"]
 
@@ -41,9 +62,9 @@ class TaskFlags:
     max_attempts
         How many runs it may start.
     timeout
-        The seconds that one attempt may take.
+        How long one attempt may take, such as 90 (seconds) or 5m.
     backoff
-        The seconds before the first retry.
+        The wait before the first retry, such as 30s.
     concurrency_key
         Limit how many tasks with this key run at once.
     concurrency_limit
@@ -59,13 +80,13 @@ class TaskFlags:
     queue: str | None = None
     tier: str | None = None
     priority: Priority | None = None
-    max_attempts: int | None = None
-    timeout: float | None = None
-    backoff: float | None = None
+    max_attempts: Count = None
+    timeout: Duration = None
+    backoff: Duration = None
     concurrency_key: str | None = None
-    concurrency_limit: int | None = None
+    concurrency_limit: Count = None
     tenant: str | None = None
-    tokens: int | None = None
+    tokens: Count = None
     metadata: str | None = None
 
     def to_options(self) -> dict[str, Any]:

@@ -61,6 +61,10 @@ def note(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
 
 
+def warn(text: str) -> None:
+    note(f"warning: {text}")
+
+
 def coloured(word: str) -> Text:
     return Text(printable(word), _COLOURS.get(word, ""))
 

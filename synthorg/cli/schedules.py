@@ -10,10 +10,11 @@ from msgspec import Raw
 
 from synthorg.cli import output
 from synthorg.cli.arguments import as_usage_errors, typed_arguments
-from synthorg.cli.options import ApiUrl, Json, TaskFlags, connect
+from synthorg.cli.options import ApiUrl, Duration, Json, TaskFlags, connect
 from synthorg.errors import ConfigError
 from synthorg.serialization.encoding import encode_value
 from synthorg.tasks import validation
+from synthorg.tasks.cron import oversized_step
 from synthorg.tasks.schedules import Schedule, ScheduleSpec, check_schedule
 
 app = App(name="schedule")
@@ -60,7 +61,7 @@ def add(
     *args: str,
     kwargs: str | None = None,
     cron: str | None = None,
-    every: float | None = None,
+    every: Duration = None,
     timezone: str = "UTC",
     catch_up: Literal["latest", "all", "none"] = "latest",
     skip_if_running: bool = False,
@@ -81,9 +82,9 @@ def add(
     kwargs
         Named arguments, as one JSON object.
     cron
-        A cron expression, such as '0 3 * * *'.
+        A cron expression, such as '0 3 * * *' or @daily.
     every
-        Or: an interval in seconds.
+        Or: an interval, such as 90 (seconds) or 5m.
     timezone
         The zone of the cron expression, such as Europe/Paris.
     catch_up
@@ -101,12 +102,14 @@ def add(
         spec = validation.decode(encode_value({"task": task, **timing, **rules}, ""), ScheduleSpec)
         spec.task = msgspec.structs.replace(spec.task, args=Raw(positional), kwargs=Raw(named))
         check_schedule(spec, time.time())
+    if spec.cron and (problem := oversized_step(spec.cron)):
+        output.warn(f"{problem}; for an interval, use --every")
     schedule = connect(api_url).put_schedule(name, spec)
     if json:
         return output.print_json(schedule)
     output.say(f"Schedule {name} runs {handler}: {_timing(schedule)}. Next:")
     for moment in schedule.next_times:
-        output.say(f"  {moment.astimezone(ZoneInfo(timezone)):%a %Y-%m-%d %H:%M:%S %Z}")
+        output.say(f"  {moment.astimezone(ZoneInfo(schedule.timezone)):%a %Y-%m-%d %H:%M:%S %Z}")
     if schedule.conflict:
         output.note(f"Conflict: {schedule.conflict}.")
     return None

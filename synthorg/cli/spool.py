@@ -118,7 +118,7 @@ def _open_spool(file: Path | None, destination: str | None) -> Iterator[Spool]:
     if file is None:
         from synthorg.config import load_settings
 
-        file = load_settings().communication.spool.file_path
+        file = load_settings(purpose="app").communication.spool.file_path
     if file is None:
         raise ConfigError("name the spool with --spool FILE, or set communication.spool.file_path")
     with contextlib.closing(Spool(file)) as spool:

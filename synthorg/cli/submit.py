@@ -23,7 +23,7 @@ from rich.progress import (
 from synthorg import tracing
 from synthorg.cli import output
 from synthorg.cli.arguments import as_usage_errors, typed_arguments
-from synthorg.cli.options import ApiUrl, Json, TaskFlags, connect
+from synthorg.cli.options import ApiUrl, Duration, Json, TaskFlags, connect
 from synthorg.cli.taskfiles import Row, read_tasks
 from synthorg.client import Client
 from synthorg.client.entries import Template
@@ -47,14 +47,14 @@ def submit(
     *args: str,
     kwargs: str | None = None,
     wait: bool = False,
-    wait_timeout: float | None = None,
+    wait_timeout: Duration = None,
     json: Json = False,
     api_url: ApiUrl = None,
     file: Annotated[Path | None, _FileOption, Parameter(allow_leading_hyphen=True)] = None,
     encoding: Annotated[str | None, _FileOption] = None,
     delimiter: Annotated[str | None, _FileOption] = None,
     flags: TaskFlags | None = None,
-    delay: Annotated[float | None, _Option] = None,
+    delay: Annotated[Duration, _Option] = None,
     run_at: Annotated[str | None, _Option] = None,
     depends_on: Annotated[list[str] | None, _Option] = None,
     id: Annotated[str | None, _Option] = None,
@@ -73,7 +73,7 @@ def submit(
     wait
         Show progress until the end, and print the result. Exit with 1 unless it completed.
     wait_timeout
-        Stop waiting after so many seconds. The task goes on.
+        Stop waiting after this long, such as 90 (seconds) or 5m. The task goes on.
     file
         JSON, JSON Lines or CSV; - is standard input. CSV columns are named arguments.
     encoding
@@ -81,7 +81,7 @@ def submit(
     delimiter
         What separates CSV columns, if the header does not show it.
     delay
-        Start no sooner than so many seconds from now.
+        Start no sooner than this long from now, such as 90 (seconds) or 1h30m.
     run_at
         Start no sooner than this time, such as 2031-05-01T09:00:00Z.
     depends_on
@@ -91,7 +91,7 @@ def submit(
     idempotency_key
         A second submission with this key gives the first task.
     """
-    dependencies = depends_on and ",".join(depends_on).split(",")
+    dependencies = depends_on and [each.strip() for each in ",".join(depends_on).split(",")]
     timing = {"delay": delay, "run_at": run_at, "depends_on": dependencies}
     more = {**timing, "id": id, "idempotency_key": idempotency_key}
     options = (flags or TaskFlags()).to_options() | {k: v for k, v in more.items() if v is not None}

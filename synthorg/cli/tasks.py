@@ -7,7 +7,7 @@ from typing import Any, Literal
 from cyclopts import App
 
 from synthorg.cli import output
-from synthorg.cli.options import ApiUrl, Json, Limit, Priority, Yes, connect
+from synthorg.cli.options import ApiUrl, Count, Duration, Json, Limit, Priority, Yes, connect
 from synthorg.cli.submit import submit
 from synthorg.client import Client
 from synthorg.errors import ConfigError, Conflict, NotFound
@@ -240,10 +240,10 @@ def update(
     /,
     *,
     priority: Priority | None = None,
-    delay: float | None = None,
+    delay: Duration = None,
     run_at: str | None = None,
-    max_attempts: int | None = None,
-    timeout: float | None = None,
+    max_attempts: Count = None,
+    timeout: Duration = None,
     api_url: ApiUrl = None,
 ) -> None:
     """Change the options of a task that is not running.
@@ -255,13 +255,13 @@ def update(
     priority
         Its new priority.
     delay
-        Start no sooner than so many seconds from now; 0 means now.
+        Start no sooner than this long from now, such as 90 (seconds) or 5m; 0 means now.
     run_at
         Start no sooner than this time, such as 2031-05-01T09:00:00Z.
     max_attempts
         How many runs it may start.
     timeout
-        The seconds that one attempt may take.
+        How long one attempt may take, such as 90 (seconds) or 5m.
     """
     timing = {"delay": delay, "run_at": run_at, "timeout": timeout}
     flags = {"priority": priority, "max_attempts": max_attempts, **timing}

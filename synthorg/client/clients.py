@@ -1,6 +1,5 @@
 """`Client` and `AsyncClient`: the calls of `calls.py`, sent by blocking or by awaiting."""
 
-import dataclasses
 import enum
 import functools
 import inspect
@@ -67,8 +66,8 @@ def _access(url: str | None, token: str | _Omitted | None, ca_file: str | Path |
         return ApiAccess(url, token, ca_file)
     from synthorg.config import load_settings
 
-    access = ApiAccess.of(load_settings(flags={"api_url": url, "ca_file": ca_file}))
-    return dataclasses.replace(access, token=token) if isinstance(token, str) else access
+    own = {"api_url": url, "ca_file": ca_file, "token": token if isinstance(token, str) else None}
+    return ApiAccess.of(load_settings(flags=own, purpose="client"))
 
 
 def _copy_signature(method: Any, build: Callable[..., object]) -> None:

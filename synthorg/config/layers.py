@@ -8,27 +8,26 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import yaml
-from dotenv import dotenv_values
 from dotenv.parser import parse_stream
 from pydantic import create_model
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsError
 
 from synthorg.config.model import Settings
+from synthorg.config.section import parse_json
+from synthorg.config.variables import Unresolved, Variables, expand
+from synthorg.config.yamlfiles import KeyPath, read_yaml
 from synthorg.errors import ConfigError
 from synthorg.textfiles import read_text
 
-KeyPath = tuple[str, ...]
-
-_PREFIX = "synthorg_"
-_SHORT_FORMS = {
+FILE_NAMES = ("synthorg.yaml", "synthorg.yml")
+DOTENV = Path(".env")
+SHORT_FORMS = {
     "synthorg_nats_url": "synthorg_communication__message_bus__nats__url",
     "synthorg_log_level": "synthorg_log__level",
     "synthorg_log_format": "synthorg_log__format",
 }
+_PREFIX = "synthorg_"
 _PATH_ENDINGS = ("_path", "_file", "_dir")
-# Text pasted from a web page has these. YAML takes one for a letter, and then blames another line.
-_MISPLACED_NO_BREAK_SPACE = re.compile(r"^[ -]*(?:[\w.-]+: *)?\xa0", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -55,35 +54,59 @@ class Layer:
         return f"{self.source}, line {self.lines[path]}" if path else self.source
 
 
+def merge(base: Mapping[str, Any], override: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for key, value in override.items():
+        both = isinstance(value, dict) and isinstance(merged.get(key), dict)
+        merged[key] = merge(merged[key], value) if both else value
+    return merged
+
+
+def _nest(path: list[str], value: object) -> dict[str, Any]:
+    return {path[0]: _nest(path[1:], value) if path[1:] else value}
+
+
 def from_flags(flags: Mapping[str, object]) -> Layer:
     """Nest dotted keys. A flag that was not given is None, and left out."""
     values: dict[str, Any] = {}
     for dotted, value in flags.items():
         if value is not None:
-            *parents, key = dotted.split(".")
-            node = values
-            for parent in parents:
-                node = node.setdefault(parent, {})
-            node[key] = value
+            values = merge(values, _nest(dotted.split("."), value))
     return Layer("the command line", values)
 
 
-def from_environment() -> Layer:
-    return _from_variables("the environment", os.environ)
-
-
-def from_dotenv(path: Path) -> Layer:
+def read_dotenv() -> dict[str, str | Unresolved]:
+    """Return the variables of `.env`. A line may refer to those above it and to the environment."""
     # People also give this name to a virtual environment's folder.
-    text = read_text(path) if path.is_file() else ""
+    text = read_text(DOTENV) if DOTENV.is_file() else ""
+    variables: dict[str, str | Unresolved] = {}
     for binding in parse_stream(io.StringIO(text)):
-        if binding.error and _PREFIX in binding.original.string.lower():
-            raise ConfigError(f"{path}, line {binding.original.line}: expected NAME=value")
-    return _from_variables(str(path), dotenv_values(stream=io.StringIO(text)))
+        written = binding.original.string
+        has_no_value = binding.error or (binding.value is None and ":" in (binding.key or ""))
+        if has_no_value and _PREFIX in written.lower():
+            blank_lines = written[: -len(written.lstrip())].count("\n")
+            line = binding.original.line + blank_lines
+            raise ConfigError(f"{DOTENV}, line {line}: expected NAME=value")
+        if binding.key and binding.value is not None:
+            bare = re.match(r"[^=]*=\s*'", written) is None
+            known = {**os.environ, **variables}
+            variables[binding.key] = expand(binding.value, known, bare=bare, empty_parts=True)
+    return variables
 
 
-def _from_variables(source: str, variables: Mapping[str, str | None]) -> Layer:
+class _VariableReader(EnvSettingsSource):
+    def decode_complex_value(self, field_name: str, field: Any, value: Any) -> Any:
+        try:
+            return parse_json(value)
+        except ValueError:
+            if value.lstrip().startswith(("[", "{")):
+                raise
+            return value
+
+
+def from_variables(source: str, variables: Variables) -> Layer:
     prefixed = {
-        _SHORT_FORMS.get(name.lower(), name.lower()): value
+        SHORT_FORMS.get(name.lower(), name.lower()): value
         for name, value in variables.items()
         if value and name.lower().startswith(_PREFIX)
     }
@@ -93,58 +116,52 @@ def _from_variables(source: str, variables: Mapping[str, str | None]) -> Layer:
         name: (info.annotation, None) for name, info in Settings.model_fields.items()
     }
     model = create_model("Variables", __base__=BaseSettings, **fields)
-    reader = EnvSettingsSource(model, env_prefix=_PREFIX, env_nested_delimiter="__")
-    reader.env_vars = prefixed
+    reader = _VariableReader(model, env_prefix=_PREFIX, env_nested_delimiter="__")
+    reader.env_vars = {name: value for name, value in prefixed.items() if isinstance(value, str)}
     try:
-        return Layer(source, reader())
+        values = reader()
     except SettingsError as error:
         section = str(error).partition('"')[2].partition('"')[0]
         raise ConfigError(
             f"{source}: a list or mapping under SYNTHORG_{section.upper()} is not valid JSON"
         ) from None
+    for name, value in prefixed.items():
+        path = name.removeprefix(_PREFIX).split("__")
+        if isinstance(value, Unresolved) and path[0] in fields:
+            values = merge(values, _nest(path, value))
+    return Layer(source, values)
+
+
+def settings_file(named: Path | None = None) -> Path | None:
+    """Return the file to read: `named`, else `$SYNTHORG_CONFIG`, else one in this folder."""
+    if named is None and os.environ.get("SYNTHORG_CONFIG"):
+        named = Path(os.environ["SYNTHORG_CONFIG"])
+    return named or next((path for path in map(Path, FILE_NAMES) if path.exists()), None)
 
 
 def from_yaml(path: Path) -> Layer:
-    """Read a YAML file. Relative paths in it are relative to its folder."""
-    text = read_text(path)
-    if found := _MISPLACED_NO_BREAK_SPACE.search(text):
-        line = text.count("\n", 0, found.start()) + 1
-        raise ConfigError(f"{path}, line {line}: a no-break space; replace it with a plain one")
-    lines: dict[KeyPath, int] = {}
-    try:
-        _record_lines(yaml.compose(text, yaml.SafeLoader), (), lines, path)
-        values = yaml.safe_load(text)
-    except yaml.MarkedYAMLError as error:
-        line = error.problem_mark.line + 1 if error.problem_mark else 1
-        hint = "; indent with spaces, not tabs" if "'\\t'" in (error.problem or "") else ""
-        raise ConfigError(f"{path}, line {line}: not valid YAML: {error.problem}{hint}") from None
-    except yaml.reader.ReaderError as error:
-        line = text.count("\n", 0, error.position) + 1
-        raise ConfigError(f"{path}, line {line}: not valid YAML: a control character") from None
-    except (RecursionError, ValueError) as error:
-        raise ConfigError(f"{path}: not valid YAML: {error}") from None
-    if not isinstance(values, dict | None):
-        raise ConfigError(f"{path}, line 1: expected lines of `key: value`")
-    return Layer(str(path), _resolve_paths(values or {}, path.parent), lines)
+    """Read a YAML file and expand its variables. Its relative paths are relative to its folder."""
+    values, lines = read_yaml(path)
+    dotenv = read_dotenv()
+    # As for settings, an empty variable in the environment does not hide a value in `.env`.
+    variables = dotenv | {k: v for k, v in os.environ.items() if v or k not in dotenv}
+    return Layer(str(path), _resolve_paths(_expand_all(values, variables), path.parent), lines)
 
 
-def _record_lines(
-    node: yaml.Node | None, at: KeyPath, lines: dict[KeyPath, int], file: Path
-) -> None:
-    if isinstance(node, yaml.MappingNode):
-        children = [(str(key.value), key, value) for key, value in node.value]
-    elif isinstance(node, yaml.SequenceNode):
-        children = [(str(index), item, item) for index, item in enumerate(node.value)]
-    else:
-        return
-    for name, marked, child in children:
-        path, line = (*at, name), marked.start_mark.line + 1
-        if path in lines:
-            raise ConfigError(
-                f"{file}, line {line}: {'.'.join(path)} is already set on line {lines[path]}"
-            )
-        lines[path] = line
-        _record_lines(child, path, lines, file)
+def _expand_all(value: Any, variables: Variables) -> Any:
+    if isinstance(value, list):
+        return [_expand_all(item, variables) for item in value]
+    if isinstance(value, dict):
+        expanded = {}
+        for key, item in value.items():
+            name = expand(key, variables) if isinstance(key, str) else key
+            if isinstance(name, Unresolved):
+                expanded[key] = name
+            else:
+                expanded[name] = _expand_all(item, variables)
+        return expanded
+    # What `${NAME:-}` leaves empty keeps its default, like a key with no value.
+    return expand(value, variables) or None if value and isinstance(value, str) else value
 
 
 def _resolve_paths(values: dict[Any, Any], folder: Path) -> dict[str, Any]:

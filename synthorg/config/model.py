@@ -135,6 +135,11 @@ class Settings(Section):
         """Whether tasks go to worker processes, rather than running in the server."""
         return self.uses_nats and self.queue.enabled is not False
 
+    @field_validator("api_url", mode="before")
+    @classmethod
+    def _join_urls(cls, value: object) -> object:
+        return ",".join(map(str, value)) if isinstance(value, list) else value
+
     @model_validator(mode="after")
     def _check_queue(self) -> Self:
         if self.queue.enabled and not self.uses_nats:

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from msgspec import Struct, field
 from msgspec.structs import replace
@@ -23,11 +23,13 @@ class Launch(Struct, frozen=True):
     flags: dict[str, Any] = {}
     #: Where the command was started. The app's code may move its own process elsewhere.
     folder: str = field(default_factory=os.getcwd)
+    purpose: Literal["server", "worker"] = "server"
 
     def load_settings(self) -> "Settings":
         from synthorg.config import load_settings
 
-        return load_settings(Path(self.config) if self.config else None, self.flags)
+        file = Path(self.config) if self.config else None
+        return load_settings(file, self.flags, purpose=self.purpose)
 
     def prepare(self) -> "Settings":
         """Load the settings, and set up this process's logs by them."""

@@ -4,7 +4,9 @@ import os
 import re
 from pathlib import Path
 
+from synthorg.cli.options import Count, Duration
 from synthorg.errors import ConfigError, Unavailable
+from synthorg.quantities import is_ambiguous
 
 _UNITS = {"": 1, "k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
 
@@ -12,17 +14,17 @@ _UNITS = {"": 1, "k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
 def start(
     *,
     app: str,
-    workers: int | None = None,
-    concurrency: int | None = None,
+    workers: Count = None,
+    concurrency: Count = None,
     queues: str | None = None,
     tiers: str | None = None,
-    grace: float | None = None,
-    max_tasks: int | None = None,
+    grace: Duration = None,
+    max_tasks: Count = None,
     max_memory: str | None = None,
     api_url: str | None = None,
     nats_url: str | None = None,
     config: Path | None = None,
-    health_port: int | None = None,
+    health_port: Count = None,
     health_host: str = "127.0.0.1",
     log_level: str | None = None,
     log_format: str | None = None,
@@ -42,7 +44,7 @@ def start(
     tiers
         Serve only these tiers, separated by commas.
     grace
-        Seconds that running tasks have to finish at a stop, before they are handed back (25).
+        How long running tasks have to finish at a stop, before they are handed back (25s).
     max_tasks
         Replace a process after it has run this many tasks.
     max_memory
@@ -62,6 +64,7 @@ def start(
     log_format
         text or json.
     """
+    from synthorg.config.loading import warn_of_near_misses
     from synthorg.execution.launch import Launch
     from synthorg.runtime.processes import run_loop
     from synthorg_workers.child import ProcessLimits
@@ -82,8 +85,9 @@ def start(
         "log.level": log_level,
         "log.format": log_format,
     }
-    launch = Launch(app, str(config.absolute()) if config else None, flags)
+    launch = Launch(app, str(config.absolute()) if config else None, flags, purpose="worker")
     settings = launch.prepare()
+    warn_of_near_misses(config, settings)
     if not settings.uses_workers:
         raise no_use_for_workers("with these settings the server", has_broker=settings.uses_nats)
     own = settings.worker
@@ -123,6 +127,8 @@ def health(*, port: int, live: bool = False) -> None:
 
 def parse_size(text: str) -> int:
     found = re.fullmatch(r"([0-9]{1,15}(?:\.[0-9]+)?) ?([kmgt]?)(?:i?b|i)?", text.strip().lower())
+    if found and is_ambiguous(found[1]):
+        raise ConfigError(f"--max-memory: the point in {text!r} is ambiguous; write 1500MB or 1.5G")
     size = int(float(found[1]) * _UNITS[found[2]]) if found else 0
     if size < 2**20:
         raise ConfigError(f"--max-memory: expected a size such as 500MB or 2G, not {text!r}")

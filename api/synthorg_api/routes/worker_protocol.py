@@ -6,7 +6,7 @@ import msgspec
 from fastapi import Path, Request, Response
 from msgspec import Meta, Raw, Struct
 
-from synthorg.broker.embedded import reachable
+from synthorg.config.addresses import reachable
 from synthorg.engine.mutations.steps import StoreStep
 from synthorg.engine.mutations.transitions import refused
 from synthorg.engine.mutations.workers import Depart

@@ -4,12 +4,12 @@ import re
 from pathlib import Path
 
 import pytest
-from pydantic import BaseModel
 
 import synthorg
 from synthorg import ConfigError
 from synthorg.config import Settings, load_settings
 from synthorg.config.loading import load_rules
+from synthorg.config.section import all_keys
 
 FILE = Path("synthorg.yaml")
 
@@ -99,15 +99,11 @@ def test_a_named_file_must_exist():
         load_settings(Path("gone.yaml"))
 
 
-def keys_of(model, prefix=""):
-    for name, field in model.model_fields.items():
-        if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
-            yield from keys_of(field.annotation, f"{prefix}{name}.")
-        else:
-            yield prefix + name
-
-
 def test_every_setting_is_documented():
     page = (Path(synthorg.__file__).parents[1] / "docs/settings.md").read_text()
-    own = {key for key in keys_of(Settings) if not key.startswith(("communication.", "routing."))}
+    own = {
+        key
+        for key in map(".".join, all_keys(Settings))
+        if not key.startswith(("communication.", "routing."))
+    }
     assert own - set(re.findall(r"`([\w.]+)`", page)) == set()
