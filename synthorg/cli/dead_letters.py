@@ -12,7 +12,8 @@ from cyclopts import App, Parameter
 from synthorg.cli import output
 from synthorg.cli.options import ApiUrl, Json, Limit, Yes, connect
 from synthorg.client import Client
-from synthorg.errors import ConfigError, Conflict, InvalidRequest, NotFound, TooLarge, Unavailable
+from synthorg.errors import ConfigError, InvalidRequest, NotFound, Unavailable
+from synthorg.tasks.validation import MAX_BATCH
 from synthorg.tasks.views import DeadLetter, ReplaySummary
 
 app = App(name="dlq")
@@ -146,12 +147,35 @@ def _user() -> str | None:
         return None
 
 
+def _replay_ids(client: Client, ids: list[str], *, children: bool, **options: Any) -> ReplaySummary:
+    """Replay them together, so that the server can put children before their parents."""
+    letters, unknown = {}, []
+    # Looked up first, since a bulk replay passes over unknown ids in silence.
+    for letter_id in ids:
+        try:
+            letter = client.dead_letter(letter_id)
+            letters[letter.id] = letter.task_id
+        except (InvalidRequest, NotFound) as error:
+            unknown.append(str(error))
+    summary, found = ReplaySummary(refused=len(unknown), errors=unknown), list(letters)
+    for start in range(0, len(found), MAX_BATCH):
+        part = client.replay_many(found[start : start + MAX_BATCH], children=children, **options)
+        summary.replayed += part.replayed
+        summary.refused += part.refused
+        summary.errors += part.errors
+    for task_id in () if children else filter(None, letters.values()):
+        if client.tasks(parent_id=task_id, status="failed", limit=1).items:
+            output.note(f"Task {task_id} has failed children. --children would replay them too.")
+    return summary
+
+
 @app.command(sort_key=2)
 def replay(
     *ids: Ids,
     all: All = False,
     filters: Filters | None = None,
     fresh_steps: bool = False,
+    children: bool = False,
     yes: Yes = False,
     json: Json = False,
     api_url: ApiUrl = None,
@@ -162,24 +186,18 @@ def replay(
     ----------
     fresh_steps
         Forget the durable steps that they had finished.
+    children
+        Replay their failed children too, at any depth.
     """
     criteria, client = _selected_filter(ids, all, filters), connect(api_url)
-    steps_note: dict[str, Any] = {"keep_steps": not fresh_steps, "actor": _user()}
+    options: dict[str, Any] = {"keep_steps": not fresh_steps, "actor": _user()}
     if criteria is not None:
         # A replay loses nothing, so scripts are not asked.
         if sys.stdin.isatty() and (number := client.count_dead_letters(**criteria).count):
             output.confirm(f"Replay {output.count(number, 'dead letter')}?", yes)
-        summary = client.replay_many(filter=criteria, **steps_note)
+        summary = client.replay_many(filter=criteria, children=children, **options)
     else:
-        summary = ReplaySummary()
-        # One by one, since a bulk replay passes over unknown ids in silence.
-        for letter_id in dict.fromkeys(ids):
-            try:
-                client.replay(letter_id, **steps_note)
-                summary.replayed += 1
-            except (Conflict, InvalidRequest, NotFound, TooLarge) as error:
-                summary.refused += 1
-                summary.errors.append(str(error))
+        summary = _replay_ids(client, list(dict.fromkeys(ids)), children=children, **options)
     if json:
         output.print_json(summary)
     elif summary.replayed or not summary.refused:

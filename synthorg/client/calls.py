@@ -268,9 +268,22 @@ def _actor(actor: str | None) -> tuple[tuple[bytes, bytes], ...]:
     return ((b"x-synthorg-actor", name),) if name else ()
 
 
-def replay(letter_id: str, *, keep_steps: bool = True, actor: str | None = None) -> Call[Task]:
-    """Run a dead letter's task again, with fresh attempts. `actor` goes in the audit log."""
+def replay(
+    letter_id: str, *, keep_steps: bool = True, children: bool = False, actor: str | None = None
+) -> Call[Task]:
+    """Run a dead letter's task again, with fresh attempts, and return the task.
+
+    `letter_id` is the letter's id or its task's. Without `keep_steps` it forgets its durable steps.
+    With `children`, its failed children at any depth are replayed first. `actor` goes in the
+    audit log. Raises `NotFound`, or `Conflict` if a task that it depends on has failed.
+
+        client.replay(handle.id, children=True)
+    """
     path = f"/dead-letters/{_path_segment(letter_id)}/replay?keep_steps={str(keep_steps).lower()}"
+    if children:
+        # In the body, which a server that cannot do it refuses instead of ignoring.
+        body = _json({"children": True})
+        return Call("POST", path, reader(Task), body, _BULK_TIMEOUT, False, _actor(actor))
     return Call("POST", path, reader(Task), repeatable=False, headers=_actor(actor))
 
 
@@ -287,10 +300,15 @@ def replay_many(
     *,
     filter: BulkFilter | None = None,
     keep_steps: bool = True,
+    children: bool = False,
     actor: str | None = None,
 ) -> Call[views.ReplaySummary]:
-    """Replay the dead letters with these ids, or all that match a filter."""
-    body = _json(_selection(ids, filter) | {"keep_steps": keep_steps})
+    """Replay the dead letters with these ids, or all that match a filter.
+
+    The options are those of `replay`. The counts include the children.
+    """
+    options = {"keep_steps": keep_steps} | ({"children": True} if children else {})
+    body = _json({**_selection(ids, filter), **options})
     read = reader(views.ReplaySummary)
     return Call("POST", "/dead-letters/replay", read, body, _BULK_TIMEOUT, False, _actor(actor))
 

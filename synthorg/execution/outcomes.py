@@ -7,6 +7,7 @@ from typing import Literal
 from msgspec import Raw, Struct
 
 from synthorg.errors import PermanentError, Retry
+from synthorg.tasks.errors import with_replay_advice
 from synthorg.tasks.protocol import MAX_ERROR_CHARACTERS, Transition
 from synthorg.tasks.submission import MAX_SECONDS
 from synthorg.tasks.views import ErrorInfo
@@ -82,7 +83,8 @@ def classify(error: BaseException) -> Failed:
         if steering is None:
             break
         cause = steering.exceptions[0]
-    info = ErrorInfo(_storable(type(cause).__name__), _storable(_text_of(cause)), _trace(error))
+    message = with_replay_advice(_text_of(cause), error)
+    info = ErrorInfo(_storable(type(cause).__name__), _storable(message), _trace(error))
     if isinstance(cause, PermanentError):
         return Failed(info, permanent=True)
     after = getattr(cause, "after", None) if isinstance(cause, Retry) else None

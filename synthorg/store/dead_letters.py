@@ -1,12 +1,15 @@
 """Dead letters, and the log of their replays."""
 
+from collections.abc import Container
 from typing import NamedTuple
 
 from synthorg.store.database import Sql, where
+from synthorg.store.dependencies import DEPENDENCY_FAILED, unmet_edges
 from synthorg.store.tasks import INPUT_COLUMNS, TASK_COLUMNS
-from synthorg.tasks.record import DeadLetterRecord, TaskInput, TaskRecord
+from synthorg.tasks.record import DeadLetterRecord, Status, TaskInput, TaskRecord
 
 _COLUMNS = ", ".join(f"d.{name}" for name in DeadLetterRecord.__struct_fields__)
+_PARENTS_A_READ = 500
 _WIDTH = len(DeadLetterRecord.__struct_fields__)
 _TASK_END = _WIDTH + len(TaskRecord.__struct_fields__)
 
@@ -35,6 +38,23 @@ class ReplayRecord(NamedTuple):
     created_at: float
 
 
+class Relative(NamedTuple):
+    """A task in the family of one that is replayed."""
+
+    seq: int
+    id: str
+    parent_id: str | None
+    status: Status
+    letter_seq: int | None
+    #: The tasks that it depends on and that have not completed, if one of them failed it.
+    needs: list[str]
+
+    @property
+    def replay_seq(self) -> int:
+        """Letters and tasks are numbered by one counter, so this is never ambiguous."""
+        return self.seq if self.letter_seq is None else self.letter_seq
+
+
 def _where(filter: DeadLetterQuery) -> tuple[str, list[object]]:
     tests = ("reason = ?", "name = ?", "queue = ?", "task_id = ?", "created_at < ?")
     return where(dict(zip(tests, filter, strict=True)))
@@ -45,6 +65,11 @@ def find(sql: Sql, ids: list[str]) -> list[int]:
     own = sql.column("SELECT seq AS found FROM dead_letters WHERE id IN ??", ids)
     of_tasks = sql.column("SELECT seq AS found FROM dead_letters WHERE task_id IN ??", ids)
     return sorted({*own, *of_tasks})
+
+
+def of_task(sql: Sql, task: TaskRecord) -> list[int]:
+    statement = "SELECT seq AS found FROM dead_letters WHERE task_id = ? AND task_seq = ?"
+    return sql.column(statement, task.id, task.seq)
 
 
 def matching(
@@ -76,6 +101,39 @@ def causes(sql: Sql, filter: DeadLetterQuery) -> list[tuple[str, str | None, int
 def by_seq(sql: Sql, seqs: list[int]) -> list[DeadLetterRecord]:
     rows = sql.rows(f"SELECT {_COLUMNS} FROM dead_letters d WHERE seq IN ?? ORDER BY seq", seqs)
     return [DeadLetterRecord(*row) for row in rows]
+
+
+def families(sql: Sql, letters: list[int], among: Container[int] | None) -> list[Relative]:
+    """Return these letters' tasks, oldest letter first, and then their descendants.
+
+    With `among`, only those that have one of these letters. Otherwise all that have failed or have
+    children, except below a cancelled task, which nothing waits for.
+    """
+
+    def select(source: str, values: list[int] | list[str]) -> list[Relative]:
+        columns = "t.seq, t.id, t.parent_id, t.status, d.seq, t.reason"
+        found = []
+        for seq, *fields, reason in list(sql.rows(f"SELECT {columns} FROM {source}", values)):
+            edges = unmet_edges(sql, seq) if reason == DEPENDENCY_FAILED else []
+            found.append(Relative._make((seq, *fields, [edge.needs_id for edge, _ in edges])))
+        return found
+
+    chosen = "dead_letters d JOIN tasks t ON t.seq = d.task_seq WHERE d.seq IN ?? ORDER BY d.seq"
+    children = (
+        "tasks t LEFT JOIN dead_letters d ON d.task_id = t.id AND d.task_seq = t.seq"
+        " WHERE t.parent_id IN ?? AND t.parent_id IS NOT NULL AND t.status <> 'cancelled'"
+        " AND (t.status = 'failed' OR EXISTS (SELECT 1 FROM tasks c WHERE c.parent_id = t.id))"
+    )
+    family = {each.id: each for each in select(chosen, letters)}
+    parents = list(family)
+    while parents:
+        found = sorted(select(children, parents[-_PARENTS_A_READ:]))
+        del parents[-_PARENTS_A_READ:]
+        for each in found:
+            is_chosen = among is None or (each.letter_seq is not None and each.letter_seq in among)
+            if is_chosen and family.setdefault(each.id, each) is each:
+                parents.append(each.id)
+    return list(family.values())
 
 
 def with_tasks(sql: Sql, seqs: list[int]) -> list[DeadLetterWithTask]:

@@ -1,7 +1,11 @@
 """What waiting for a result raises when the task ends without one."""
 
+import re
+
 from synthorg.errors import SynthOrgError
 from synthorg.tasks.views import Task
+
+_ADVICE = re.compile(r" \[A retry or a plain replay gets this child back[^\]]*\]")
 
 
 class TaskFailed(SynthOrgError):
@@ -28,3 +32,27 @@ class TaskCancelled(SynthOrgError):
 
     def __reduce__(self) -> tuple[type["TaskCancelled"], tuple[Task]]:
         return type(self), (self.task,)
+
+
+def with_replay_advice(message: str, error: BaseException) -> str:
+    """If a handler's error came from a child's end, add to its message how to run that again."""
+    errors, seen = [error], set()
+    while errors:
+        if id(each := errors.pop(0)) in seen:
+            continue
+        seen.add(id(each))
+        if isinstance(each, TaskFailed | TaskCancelled) and (parent := each.task.parent_id):
+            advice = (
+                f"to replay the failed children too, run `synthorg dlq replay {parent} --children`"
+                " or pass children=true"
+                if isinstance(each, TaskFailed)
+                else f"to submit it anew, run `synthorg task delete {each.task.id}` first"
+            )
+            # The message may quote the child's own, whose advice is for the child alone.
+            quoted = _ADVICE.sub("", message)
+            return f"{quoted} [A retry or a plain replay gets this child back: {advice}]"
+        if isinstance(each, BaseExceptionGroup):
+            errors += each.exceptions
+        cause = each.__cause__ if each.__suppress_context__ else each.__context__
+        errors += [] if cause is None else [cause]
+    return message

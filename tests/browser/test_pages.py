@@ -70,6 +70,23 @@ def test_a_dead_letter_is_replayed_in_two_clicks(page, visit, server, shared_sys
     expect(row).to_contain_text("dashboard")
 
 
+@pytest.mark.parametrize("where", ["task", "list"])
+def test_a_parent_is_replayed_with_its_failed_children(page, visit, server, shared_system, where):
+    parent = server.submit("awaits_child", f"mended-{where}", 0, max_attempts=1)
+    server.finished(parent)
+    (shared_system.folder / f"mended-{where}").write_text("it works")
+    if where == "task":
+        visit(f"tasks/{parent}")
+        page.get_by_role("button", name="Replay with failed children").click()
+    else:
+        visit("tasks?status=failed&name=awaits_child")
+        page.get_by_role("button", name="Replay all that match").click()
+        page.get_by_label("Replay their failed children too").check()
+        page.get_by_role("button", name="Replay tasks").click()
+    expect(page.get_by_text("Replayed 2 tasks.")).to_be_visible()
+    assert server.result(parent) == "it works"
+
+
 def test_markup_stays_text_on_every_page(page, visit, server):
     task_id = server.submit("shout", MARKUP, tenant=MARKUP, metadata={MARKUP: MARKUP})
     server.finished(task_id)

@@ -57,6 +57,20 @@ def test_steps_are_kept_by_a_replay_unless_asked_and_a_name_is_used_once(server)
     assert (twice["attempt"], "used twice" in twice["error"]["message"]) == (1, True)
 
 
+def test_a_parent_that_failed_on_its_child_says_so_and_passes_when_replayed_with_it(server):
+    gate = f"child-mended-{server.port}"
+    parent = server.submit("awaits_child", gate, 1, max_attempts=2)
+    message = server.finished(parent)["error"]["message"]
+    assert f"dlq replay {parent} --children" in message
+    assert message.count("--children") == 1
+    (server.system.folder / gate).write_text("fine")
+    assert "--children" in server.system.run("dlq", "replay", parent, server=server).stderr
+    assert server.finished(parent)["status"] == "failed"
+    replayed = server.system.run("dlq", "replay", parent, "--children", server=server)
+    assert replayed.stdout == "Replayed 3 dead letters.\n"
+    assert server.result(parent) == "fine"
+
+
 def test_a_retried_parent_makes_its_children_once(server):
     parent = server.submit("parent", 2)
     children = server.result(parent)
@@ -105,8 +119,10 @@ def test_a_declared_schedule_follows_the_code(system):
     until(lambda: server.counts().get("completed", 0) >= 3)
     (system.folder / "timed.py").write_text(source)
     system.worker(server, app="timed:app")
+    until(lambda: server.get("/schedules/beat")["conflict"])
+    assert "Conflict in beat" in system.run("schedule", "list", server=server).stdout
+    old.stop()
     until(lambda: server.items("/schedules") == [])
-    assert len(old.pids(server)) == 2
     ticks = [task["metadata"]["scheduled_for"] for task in server.items("/tasks")]
     assert len(set(ticks)) == len(ticks)
 

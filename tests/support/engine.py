@@ -145,7 +145,7 @@ class Rig:
         seqs = await self.engine.database.read(dead_letters.find, list(ids))
         outcomes = await self.engine.apply(ReplayDeadLetters(seqs, actor, **options))
         await self.run_maintenance()
-        return outcomes
+        return list(outcomes.values())
 
     async def task(self, task_id):
         return await self.reads.task(task_id)

@@ -9,9 +9,9 @@ from msgspec import Meta, Struct
 from synthorg.engine.engine import TaskEngine
 from synthorg.engine.mutations.dead_letters import (
     PurgeDeadLetters,
-    ReplayDeadLetters,
     unknown_dead_letter,
 )
+from synthorg.engine.replay import Replayer
 from synthorg.errors import RequestError
 from synthorg.store import dead_letters
 from synthorg.store.dead_letters import DeadLetterQuery
@@ -35,7 +35,6 @@ from synthorg_api.services import services_of
 router = new_router()
 
 _LETTERS_A_COMMIT = 200
-_ERRORS_SHOWN = 10
 
 
 class DeadLetterFilter(Struct, forbid_unknown_fields=True):
@@ -57,10 +56,12 @@ class DeadLetterSelection(Struct, forbid_unknown_fields=True):
 
 class DeadLettersToReplay(DeadLetterSelection, forbid_unknown_fields=True):
     keep_steps: bool = True
+    children: bool = False
 
 
 class ReplayOptions(Struct, forbid_unknown_fields=True):
     keep_steps: bool = True
+    children: bool = False
 
 
 async def _filter(
@@ -129,34 +130,33 @@ async def get_dead_letter(request: Request, letter_id: LetterId) -> Response:
 
 @router.post("/dead-letters/{id}/replay", **spec("admin", Task))
 async def replay_dead_letter(
-    request: Request, letter_id: LetterId, keep_steps: bool = True
+    request: Request, letter_id: LetterId, keep_steps: bool = True, children: bool = False
 ) -> Response:
-    """Run it again with fresh attempts, routed by today's rules."""
+    """Run it again with fresh attempts, routed by today's rules.
+
+    With `children`, its failed children at any depth are replayed first.
+    """
     engine = services_of(request).engine
-    keep_steps &= (await read_json(request, ReplayOptions, optional=True)).keep_steps
-    newest = (await engine.database.read(dead_letters.find, [letter_id]))[-1:]
-    for outcome in await engine.apply(
-        ReplayDeadLetters(newest, actor_of(request), keep_steps=keep_steps)
-    ):
-        if isinstance(outcome, RequestError):
-            raise outcome
-        return reply(await engine.reads.task(outcome))
-    raise unknown_dead_letter(letter_id)
+    options = await read_json(request, ReplayOptions, optional=True)
+    keep_steps, children = keep_steps and options.keep_steps, children or options.children
+    replayer = Replayer(engine, actor_of(request), keep_steps=keep_steps, children=children)
+    found = await engine.database.read(dead_letters.find, [letter_id])
+    outcome = await replayer.one(found[-1]) if found else None
+    if isinstance(outcome, RequestError):
+        raise outcome
+    if outcome is None:
+        raise unknown_dead_letter(letter_id)
+    return reply(await engine.reads.task(outcome))
 
 
 @router.post("/dead-letters/replay", **spec("admin", ReplaySummary, body=DeadLettersToReplay))
 async def replay_dead_letters(request: Request) -> Response:
-    engine, summary = services_of(request).engine, ReplaySummary()
-    selection = await read_json(request, DeadLettersToReplay)
-    async for chunk in _in_chunks(engine, selection):
-        replay = ReplayDeadLetters(chunk, actor_of(request), keep_steps=selection.keep_steps)
-        for outcome in await engine.apply(replay):
-            if isinstance(outcome, RequestError):
-                summary.refused += 1
-                summary.errors = [*summary.errors, str(outcome)][:_ERRORS_SHOWN]
-            else:
-                summary.replayed += 1
-    return reply(summary)
+    engine, selection = services_of(request).engine, await read_json(request, DeadLettersToReplay)
+    found = [seq async for chunk in _in_chunks(engine, selection) for seq in chunk]
+    replayer = Replayer(
+        engine, actor_of(request), keep_steps=selection.keep_steps, children=selection.children
+    )
+    return reply(await replayer.many(found))
 
 
 @router.post("/dead-letters/purge", **spec("admin", Purged, body=DeadLetterSelection))

@@ -9,8 +9,7 @@ from msgspec import Meta, Struct
 from synthorg.engine import search
 from synthorg.engine.batch import unknown_task
 from synthorg.engine.mutations.cancel import CancelTasks
-from synthorg.engine.mutations.dead_letters import ReplayDeadLetters
-from synthorg.errors import RequestError
+from synthorg.engine.replay import Replayer
 from synthorg.store import dead_letters, subgraph
 from synthorg.store.search import Query as SearchQuery
 from synthorg.tasks import names
@@ -36,8 +35,6 @@ router = new_router()
 
 _UNFINISHED: list[Status] = [status for status in STATUSES if status not in FINAL]
 _GRAPH_REACH = 30
-_TASKS_A_COMMIT = 200
-_ERRORS_SHOWN = 10
 
 Words = Annotated[
     str | None,
@@ -69,6 +66,7 @@ class TaskSelection(Struct, forbid_unknown_fields=True):
 
 class TasksToReplay(TaskSelection, forbid_unknown_fields=True):
     keep_steps: bool = True
+    children: bool = False
 
 
 async def _in_chunks(
@@ -126,22 +124,15 @@ async def cancel_tasks(request: Request) -> Response:
 @router.post("/tasks/replay", **spec("admin", ReplaySummary, body=TasksToReplay))
 async def replay_tasks(request: Request) -> Response:
     """Replay those of the chosen tasks that have a dead letter."""
-    engine, summary = services_of(request).engine, ReplaySummary()
+    engine = services_of(request).engine
     selection = await read_json(request, TasksToReplay)
     found: list[int] = []
     async for chunk in _in_chunks(request, selection, ["failed"]):
         found += await engine.database.read(dead_letters.find, chunk)
-    # Oldest first, since a task cannot be replayed before the one whose failure it shared.
-    found.sort()
-    for start in range(0, len(found), _TASKS_A_COMMIT):
-        seqs = found[start : start + _TASKS_A_COMMIT]
-        replay = ReplayDeadLetters(seqs, actor_of(request), keep_steps=selection.keep_steps)
-        outcomes = await engine.apply(replay)
-        errors = [str(each) for each in outcomes if isinstance(each, RequestError)]
-        summary.replayed += len(outcomes) - len(errors)
-        summary.refused += len(errors)
-        summary.errors = (summary.errors + errors)[:_ERRORS_SHOWN]
-    return reply(summary)
+    replayer = Replayer(
+        engine, actor_of(request), keep_steps=selection.keep_steps, children=selection.children
+    )
+    return reply(await replayer.many(found))
 
 
 @router.get("/tasks/{id}/graph", **spec("read", TaskGraph))

@@ -1,7 +1,7 @@
 """Recording, replaying and purging dead letters."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 from msgspec.structs import replace
 
@@ -59,36 +59,66 @@ class RecordInvalidMessage(Mutation[None]):
             finalize.add_dead_letter(batch, letter)
 
 
-class ReplayDeadLetters(Mutation[list[str | RequestError]]):
-    """Gives, for each letter that is still there, its task's id or why it cannot be replayed."""
+class ReplayDeadLetters(Mutation[dict[int, str | RequestError]]):
+    """Gives, for each letter that is still there, its task's id or why it cannot be replayed.
 
-    def __init__(self, seqs: Sequence[int], actor: str, *, keep_steps: bool = True) -> None:
+    They go in the order given. A seq that is in `purged` is that of a failed task with no letter.
+    """
+
+    def __init__(
+        self,
+        seqs: Sequence[int],
+        actor: str,
+        *,
+        keep_steps: bool = True,
+        purged: Container[int] = (),
+    ) -> None:
         self._seqs = list(seqs)
         self._actor = actor
         self._keep_steps = keep_steps
+        self._purged = purged
         self.weight = len(seqs)
 
-    async def apply(self, batch: Batch) -> list[str | RequestError]:
-        outcomes: list[str | RequestError] = []
-        for letter in await batch.read(dead_letters.by_seq, self._seqs):
+    async def apply(self, batch: Batch) -> dict[int, str | RequestError]:
+        outcomes: dict[int, str | RequestError] = {}
+        letters = {each.seq: each for each in await batch.read(dead_letters.by_seq, self._seqs)}
+        for seq in self._seqs:
             try:
-                if letter.task_seq is None:
-                    task = await self._submit(batch, letter)
-                else:
-                    task = await self._revive(batch, letter.task_seq)
+                if seq in letters:
+                    outcomes[seq] = await self._replay(batch, letters[seq])
+                elif seq in self._purged and (task_id := await self._replay_purged(batch, seq)):
+                    outcomes[seq] = task_id
             except Unavailable:
                 raise
             except RequestError as error:
-                outcomes.append(error)
-                continue
-            await batch.write(dead_letters.delete, [letter.seq])
-            entry = (letter.id, task.id, task.name, letter.reason, self._actor, batch.now)
-            await batch.write(dead_letters.log_replay, ReplayRecord(batch.next_seq(), *entry))
-            outcomes.append(task.id)
+                outcomes[seq] = error
         return outcomes
 
-    async def _revive(self, batch: Batch, seq: int) -> TaskRecord:
-        (task,) = await batch.find(tasks.by_seq, [seq])
+    async def _replay(self, batch: Batch, letter: DeadLetterRecord) -> str:
+        if letter.task_seq is None:
+            task = await self._submit(batch, letter)
+        else:
+            (task,) = await batch.find(tasks.by_seq, [letter.task_seq])
+            task = await self._revive(batch, task)
+        await batch.write(dead_letters.delete, [letter.seq])
+        await self._log(batch, letter.id, task, letter.reason)
+        return task.id
+
+    async def _replay_purged(self, batch: Batch, seq: int) -> str | None:
+        for task in await batch.find(tasks.by_seq, [seq]):
+            # It has a letter if someone else replayed it meanwhile, and it failed again.
+            if task.status == "failed" and not await batch.read(dead_letters.of_task, task):
+                await self._revive(batch, task)
+                await self._log(batch, task.id, task, task.reason or "")
+                return task.id
+        return None
+
+    async def _log(self, batch: Batch, letter_id: str, task: TaskRecord, reason: str) -> None:
+        entry = (letter_id, task.id, task.name, reason, self._actor, batch.now)
+        await batch.write(dead_letters.log_replay, ReplayRecord(batch.next_seq(), *entry))
+
+    async def _revive(self, batch: Batch, task: TaskRecord) -> TaskRecord:
+        seq = task.seq
         task = rerouted(batch, task)
         if task.unmet:
             edges = await batch.read(dependencies.unmet_edges, seq)

@@ -129,6 +129,13 @@ def needs_gate(gate: str = "gate"):
 
 
 @app.task
+def awaits_child(gate, depth):
+    if depth:
+        return awaits_child.options(max_attempts=1).submit(gate, depth - 1).result()
+    return needs_gate.options(max_attempts=1).submit(gate).result()
+
+
+@app.task
 async def retry_after(seconds: float):
     if current_task().attempt == 1:
         raise Retry(after=seconds)

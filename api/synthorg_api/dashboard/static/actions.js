@@ -14,27 +14,29 @@ export function toast(text, tone = "completed") {
   setTimeout(() => element.remove(), tone === "failed" ? 15_000 : 5000);
 }
 
-export function confirmed({ title, text, yes }) {
+/** Resolve to false, or to what the user chose. `option` labels a checkbox. */
+export function confirmed({ title, text, yes, option }) {
   const dialog = document.body.appendChild(document.createElement("dialog"));
   const choice = (kind, label, answer) => h(`button.button${kind}`, { onclick: () => dialog.close(answer) }, label);
-  render(dialog, h("h2", title), h("p", text), h("div.actions", choice("", "Go back", ""), choice(".danger", yes, "yes")));
+  render(dialog, h("h2", title), h("p", text), option && h("p", h("label", h("input", { type: "checkbox" }), " ", option)), h("div.actions", choice("", "Go back", ""), choice(".danger", yes, "yes")));
   dialog.setAttribute("aria-label", title);
   dialog.showModal();
   return new Promise((resolve) => {
     dialog.onclose = () => {
       dialog.remove();
-      resolve(dialog.returnValue === "yes");
+      resolve(dialog.returnValue === "yes" && { option: Boolean(dialog.querySelector("input")?.checked) });
     };
   });
 }
 
-/** Return a click handler. `work` gives the text to show when it is done. */
+/** Return a click handler. `work` gets the answer to the question, and gives the text to show when it is done. */
 export function action(work, question) {
   return async () => {
-    if (isBusy || (question && !(await confirmed(question)))) return;
+    const answer = !isBusy && (!question || (await confirmed(question)));
+    if (!answer) return;
     setBusy(true);
     try {
-      toast(await work());
+      toast(await work(answer));
     } catch (error) {
       toast(sentence(error.message), "failed");
     }
@@ -46,6 +48,8 @@ function setBusy(value) {
   isBusy = value;
   document.body.classList.toggle("busy", value);
 }
+
+export const WITH_CHILDREN = "Replay their failed children too";
 
 export function replayOutcome({ replayed, refused, errors }) {
   const done = `Replayed ${counted(replayed, "task")}.`;

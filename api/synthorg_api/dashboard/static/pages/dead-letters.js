@@ -1,4 +1,4 @@
-import { action, replayOutcome } from "../actions.js";
+import { WITH_CHILDREN, action, replayOutcome } from "../actions.js";
 import { get, send } from "../api.js";
 import { h } from "../dom.js";
 import { counted, number, sentence } from "../format.js";
@@ -45,7 +45,7 @@ export function deadLettersPage({ query }) {
   };
 }
 
-const replayQuestion = (what) => ({ title: `Replay ${what}?`, text: "Each task gets fresh attempts, and keeps the steps that it has stored.", yes: "Replay tasks" });
+const replayQuestion = (what) => ({ title: `Replay ${what}?`, text: "Each task gets fresh attempts, and keeps the steps that it has stored.", yes: "Replay tasks", option: WITH_CHILDREN });
 
 const replayButton = ({ id }) =>
   button("Replay", {
@@ -57,7 +57,7 @@ const replayButton = ({ id }) =>
 function causeTable(causes, within) {
   const filterOf = ({ reason, name }) => ({ ...within, reason, name: name ?? undefined });
   const replay = (cause) => {
-    const work = async () => replayOutcome(await send("POST", "dead-letters/replay", { filter: filterOf(cause) }));
+    const work = async ({ option }) => replayOutcome(await send("POST", "dead-letters/replay", { filter: filterOf(cause), children: option }));
     // A filter cannot ask for the letters that have no handler, and would take in others.
     return cause.name && button("Replay these", { class: "small", needs: "admin", onclick: action(work, replayQuestion(counted(cause.count, "dead letter"))) });
   };
@@ -73,8 +73,8 @@ function causeTable(causes, within) {
 function bulkBar(filter, selection, count) {
   const which = selection.size ? "selected" : `all ${number(count)}`;
   const what = counted(selection.size || count, "dead letter");
-  const post = (path) => selection.apply(filter, (body) => send("POST", `dead-letters/${path}`, body));
-  const replay = action(async () => replayOutcome(await post("replay")), replayQuestion(what));
+  const post = (path, more) => selection.apply(filter, (body) => send("POST", `dead-letters/${path}`, { ...body, ...more }));
+  const replay = action(async ({ option }) => replayOutcome(await post("replay", { children: option })), replayQuestion(what));
   const purge = action(async () => `Purged ${counted((await post("purge")).purged, "dead letter")}.`, {
     title: `Purge ${what}?`,
     text: "Their tasks stay, as failed, and can no longer be replayed.",

@@ -1,4 +1,4 @@
-import { action } from "../actions.js";
+import { action, replayOutcome } from "../actions.js";
 import { get, items, send } from "../api.js";
 import { h } from "../dom.js";
 import { date, duration, number, relative, sentence } from "../format.js";
@@ -51,7 +51,7 @@ export function taskPage({ id }) {
       return { task, graph, children, ...past };
     },
     view: ({ task, graph, children, events, steps, cursor }) => [
-      heading([task.name, badge(task.status)], h("span.mono", task.id), buttons(task, path, steps.size > 0)),
+      heading([task.name, badge(task.status)], h("span.mono", task.id), buttons(task, path, steps.size > 0, children.items.length > 0)),
       statusNotice(task, path),
       h(
         "div.columns",
@@ -95,8 +95,13 @@ function statusNotice(task, path) {
   return notice(task.status, `${wait.title}.`, `${wait.cause}. ${wait.advice}`, resumeButton);
 }
 
-function buttons(task, path, hasSteps) {
+function buttons(task, path, hasSteps, hasChildren) {
   const replay = (keep_steps) => action(() => send("POST", `dead-letters/${task.id}/replay`, { keep_steps }).then(() => "Replayed 1 task."));
+  const replayFamily = action(async () => {
+    const summary = await send("POST", "dead-letters/replay", { ids: [task.id], children: true });
+    if (!summary.replayed && !summary.refused) throw new Error("Its dead letter was purged, so it cannot be replayed.");
+    return replayOutcome(summary);
+  });
   const cancel = action(() => send("POST", `${path}/cancel`).then(() => "Cancelled 1 task."), {
     title: "Cancel this task?",
     text: "A cancelled task cannot be run again, and tasks that depend on it fail.",
@@ -113,6 +118,7 @@ function buttons(task, path, hasSteps) {
   const hasFailed = task.status === "failed";
   return [
     hasFailed && button("Replay", { class: "primary", needs: "admin", onclick: replay(true) }),
+    hasFailed && hasChildren && button("Replay with failed children", { needs: "admin", onclick: replayFamily }),
     hasFailed && hasSteps && button("Replay from the first step", { needs: "admin", onclick: replay(false) }),
     button("Submit a copy", { needs: "submit", href: link("submit", { copy: task.id }) }),
     isFinal(task.status) ? button("Delete", { needs: "admin", onclick: remove }) : button("Cancel", { needs: "submit", onclick: cancel }),

@@ -1,4 +1,4 @@
-import { action, replayOutcome } from "../actions.js";
+import { WITH_CHILDREN, action, replayOutcome } from "../actions.js";
 import { get, items, send } from "../api.js";
 import { h } from "../dom.js";
 import { compact, counted, number, sentence, sum } from "../format.js";
@@ -98,16 +98,17 @@ function bulkBar(filter, selection, page) {
   const statuses = selected.length ? selected.map((task) => task.status) : filter.status ? [filter.status] : STATUSES;
   const which = selected.length ? "selected" : "all that match";
   const describeTargets = (kind) => (selected.length ? `the ${kind} tasks among the ${number(selected.length)} selected` : `every ${kind} task ${inWords(filter)}`);
-  const post = (path) => selection.apply(filter, (body) => send("POST", path, body));
+  const post = (path, more) => selection.apply(filter, (body) => send("POST", path, { ...body, ...more }));
   const cancel = action(async () => `Cancelled ${counted((await post("tasks/cancel")).cancelled, "task")}.`, {
     title: `Cancel ${which}?`,
     text: `This cancels ${describeTargets("unfinished")}. A cancelled task cannot be run again.`,
     yes: "Cancel tasks",
   });
-  const replay = action(async () => replayOutcome(await post("tasks/replay")), {
+  const replay = action(async ({ option }) => replayOutcome(await post("tasks/replay", { children: option })), {
     title: `Replay ${which}?`,
     text: `This gives fresh attempts to ${describeTargets("failed")}.`,
     yes: "Replay tasks",
+    option: WITH_CHILDREN,
   });
   const shown = filter.parent_id ? `Children of ${filter.parent_id}` : `${counted(page.items.length, "task")} shown`;
   return h(
