@@ -35,6 +35,9 @@ ApiUrl = Annotated[str | None, Parameter(help="The API's address (http://127.0.0
 Json = Annotated[bool, Parameter(help="Print JSON, for programs.")]
 Yes = Annotated[bool, Parameter(alias="-y", help="Ask no question. SYNTHORG_YES does the same.")]
 Limit = Annotated[int, COUNT, Parameter(help="Show at most this many.", validator=Number(gte=1))]
+NoCheck = Annotated[
+    bool, Parameter(help="Do not check the arguments against the handlers that workers have.")
+]
 Config = Annotated[Path | None, Parameter(help="The settings file (synthorg.yaml).")]
 Priority = Literal["low", "normal", "high", "critical"]
 

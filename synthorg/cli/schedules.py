@@ -8,9 +8,11 @@ import msgspec
 from cyclopts import App
 from msgspec import Raw
 
-from synthorg.cli import output
+from synthorg.cli import handler_checks, output
 from synthorg.cli.arguments import as_usage_errors, typed_arguments
-from synthorg.cli.options import ApiUrl, Duration, Json, TaskFlags, connect
+from synthorg.cli.options import ApiUrl, Duration, Json, NoCheck, TaskFlags, connect
+from synthorg.cli.taskfiles import Row
+from synthorg.client.target import Entry
 from synthorg.errors import ConfigError
 from synthorg.serialization.encoding import encode_value
 from synthorg.tasks import validation
@@ -66,6 +68,7 @@ def add(
     catch_up: Literal["latest", "all", "none"] = "latest",
     skip_if_running: bool = False,
     flags: TaskFlags | None = None,
+    no_check: NoCheck = False,
     json: Json = False,
     api_url: ApiUrl = None,
 ) -> None:
@@ -104,7 +107,12 @@ def add(
         check_schedule(spec, time.time())
     if spec.cron and (problem := oversized_step(spec.cron)):
         output.warn(f"{problem}; for an interval, use --every")
-    schedule = connect(api_url).put_schedule(name, spec)
+    client = connect(api_url)
+    if not no_check:
+        handler_checks.check(
+            client, [Row("", Entry(name, handler, msgspec.json.encode(spec.task)))]
+        )
+    schedule = client.put_schedule(name, spec)
     if json:
         return output.print_json(schedule)
     output.say(f"Schedule {name} runs {handler}: {_timing(schedule)}. Next:")

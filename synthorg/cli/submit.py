@@ -21,9 +21,9 @@ from rich.progress import (
 )
 
 from synthorg import tracing
-from synthorg.cli import output
+from synthorg.cli import handler_checks, output
 from synthorg.cli.arguments import as_usage_errors, typed_arguments
-from synthorg.cli.options import ApiUrl, Duration, Json, TaskFlags, connect
+from synthorg.cli.options import ApiUrl, Duration, Json, NoCheck, TaskFlags, connect
 from synthorg.cli.taskfiles import Row, read_tasks
 from synthorg.client import Client
 from synthorg.client.entries import Template
@@ -48,6 +48,7 @@ def submit(
     kwargs: str | None = None,
     wait: bool = False,
     wait_timeout: Duration = None,
+    no_check: NoCheck = False,
     json: Json = False,
     api_url: ApiUrl = None,
     file: Annotated[Path | None, _FileOption, Parameter(allow_leading_hyphen=True)] = None,
@@ -103,7 +104,7 @@ def submit(
             raise ConfigError("with --file, arguments, ids and idempotency keys go in the file")
         rows = read_tasks(file, name, options, encoding=encoding, delimiter=delimiter)
         client = connect(api_url, retry_seconds=10 if len(rows) > 1000 else 1.5)
-        ids = _send(client, rows)
+        ids = _send(client, rows if no_check else handler_checks.check(client, rows))
         if json:
             output.print_json({"ids": ids})
         else:
@@ -118,6 +119,8 @@ def submit(
             arguments = typed_arguments(args, kwargs)
             entry = Template(name, options).fill(arguments)
             parse_one(entry.body)
+        if not no_check:
+            handler_checks.check(client, [Row("", entry)])
         task_id = client._producer.submit(entry)
     if wait:
         output.note(f"Submitted {task_id}.")

@@ -5,9 +5,9 @@ import io
 import json
 import re
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import msgspec
 from msgspec import Raw
@@ -15,6 +15,7 @@ from msgspec import Raw
 from synthorg.cli.arguments import as_usage_errors
 from synthorg.client.target import Entry
 from synthorg.errors import ConfigError
+from synthorg.quantities import parse_count, parse_duration, parse_list
 from synthorg.tasks import validation
 from synthorg.tasks.names import new_id
 from synthorg.tasks.submission import parse_one
@@ -23,13 +24,23 @@ from synthorg.textfiles import decode_text, read_bytes
 _DELIMITERS = ",;\t|"
 _QUOTED = re.compile(r'"[^"]*"')
 _THOUSANDS_OR_FRACTION = re.compile(r"\s*-?[1-9][0-9]{0,2}\.[0-9]{3}\s*")
+_TYPED_OPTIONS: dict[str, Callable[[str], object]] = {
+    **dict.fromkeys(("delay", "timeout", "backoff"), parse_duration),
+    **dict.fromkeys(("max_attempts", "concurrency_limit", "tokens"), parse_count),
+    "depends_on": parse_list,
+}
 
 
 class Row(NamedTuple):
-    """A submission, and where in the file it is."""
+    """A submission, and where in the file it is.
+
+    `cells` is set for CSV, whose arguments are all text: to `decimal` if the user has said that a
+    point in a number is a decimal point.
+    """
 
     location: str
     entry: Entry
+    cells: Literal["text", "decimal"] | None = None
 
 
 def read_tasks(
@@ -46,6 +57,7 @@ def read_tasks(
     text = decode_text(data, source, encoding, remedy="save it as UTF-8, or pass --encoding")
     suffix = path.suffix.lower()
     records: Iterator[tuple[str, dict[str, Any]]]
+    cells: Literal["text", "decimal"] | None = None
     if suffix in (".json", ".jsonl", ".ndjson") or (
         suffix not in (".csv", ".tsv") and text.lstrip().startswith(("{", "["))
     ):
@@ -53,6 +65,7 @@ def read_tasks(
         records = ((location, _json_fields(item, name, location)) for location, item in items)
     else:
         records = _csv_records(text, source, name, delimiter)
+        cells = "decimal" if delimiter == ";" else "text"
 
     rows = []
     common = {**defaults, **({"name": name} if name else {})}
@@ -61,7 +74,7 @@ def read_tasks(
             submission = parse_one(msgspec.json.encode(common | fields)).submission
         task_id = submission.id or new_id()
         body = msgspec.json.encode(common | fields | {"id": task_id})
-        rows.append(Row(location, Entry(task_id, submission.name, body)))
+        rows.append(Row(location, Entry(task_id, submission.name, body), cells))
     if not rows:
         raise ConfigError(f"{source} holds no tasks")
     return rows
@@ -127,13 +140,26 @@ def _json_fields(item: Raw, name: str | None, location: str) -> dict[str, Any]:
         with as_usage_errors(location):
             fields = validation.decode(item, dict[str, Raw])
         is_submission = "args" in fields or "kwargs" in fields
-        return fields if name is None or is_submission else {"kwargs": item}
+        if name is None or is_submission:
+            return {key: _read_option(key, raw, location) for key, raw in fields.items()}
+        return {"kwargs": item}
     if name is None:
         raise ConfigError(
             f'{location}: expected a task such as {{"name": "add", "args": [1, 2]}}; '
             "for a file of arguments, name the handler: `task submit NAME --file ...`"
         )
     return {"args": item if opening == b"[" else [item]}
+
+
+def _read_option(key: str, raw: Raw, location: str) -> object:
+    """Read `"30s"` and `"a,b"` where a task's own option is a duration or a list."""
+    read = _TYPED_OPTIONS.get(key)
+    if read is None or not bytes(raw).startswith(b'"'):
+        return raw
+    try:
+        return read(text := msgspec.json.decode(raw))
+    except ValueError as error:
+        raise ConfigError(f"{location}: {key} {text[:80]!r}: {error}") from None
 
 
 def _csv_records(
@@ -149,6 +175,11 @@ def _csv_records(
         if column and column in header[:column_number]:
             raise ConfigError(f"{source}, line {line}: there are two columns called {column!r}")
     if name is None and "name" not in header:
+        if near := [each for each in header if each.lower() == "name"]:
+            raise ConfigError(
+                f"{source}, line {line}: the handler's column is 'name', not {near[0]!r}; rename "
+                "it, or name the handler: `task submit NAME --file ...`"
+            )
         raise ConfigError(
             f"{source}, line {line}: no column is called 'name'; add one, or name the handler: "
             "`task submit NAME --file ...`"

@@ -12,6 +12,7 @@ import msgspec
 from msgspec import Raw
 
 from synthorg.errors import InvalidRequest, RequestError, did_you_mean
+from synthorg.serialization.announced import describe_call
 from synthorg.serialization.decoding import DecodeError, Decoder, decoder_for, resolve
 from synthorg.serialization.encoding import encode_for, encode_value
 from synthorg.tasks.validation import invalid
@@ -34,6 +35,7 @@ class Signature:
     """`scope` has the local names that the function's annotations may refer to."""
 
     def __init__(self, function: Callable[..., object], scope: dict[str, Any]) -> None:
+        self._resolve = functools.partial(resolve, function, scope=scope)
         self._parameters = _parameters(function)
         self._decoders = {
             each.name: decoder_for(_accepted(each, resolve(function, each.annotation, scope)))
@@ -86,6 +88,7 @@ class Signature:
             "properties": properties,
             "required": required,
             "additionalProperties": bool(self._of_kind(Parameter.VAR_KEYWORD)),
+            **describe_call(self._parameters, self._resolve),
         } | ({"$defs": definitions} if definitions else {})
 
     def _of_kind(self, *kinds: object) -> list[Parameter]:

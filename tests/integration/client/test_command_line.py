@@ -59,11 +59,25 @@ def test_a_csv_file_runs_with_typed_arguments(cli, server):
     ids = cli("task", "submit", "add", "--file", "sums.csv", "--wait", "--json")["ids"]
     assert [server.result(each) for each in ids] == [3, 42]
     Path("sums.csv").write_text("a,b\n1,2\n3,x\n")
-    assert "1 failed" in cli("task", "submit", "add", "--file", "sums.csv", "--wait", code=1)
+    unchecked = ["--file", "sums.csv", "--no-check", "--wait"]
+    assert "1 failed" in cli("task", "submit", "add", *unchecked, code=1)
+
+
+def test_tasks_are_checked_against_the_workers_handlers_before_any_is_sent(cli):
+    Path("sums.csv").write_text("a,b\n1,2\n3,x\n")
+    cli("task", "submit", "add", "--file", "sums.csv", "--tenant", "unsent", code=2)
+    assert cli.err.startswith('error: sums.csv, line 3: add: b: expected `int`: "x"')
+    cli("task", "submit", "add", "1", "--tenant", "unsent", code=2)
+    assert cli("task", "list", "--tenant", "unsent", "--json")["items"] == []
+    cli("schedule", "add", "s", "add", "1", "2", "3", "--every", "1h", code=2)
+    task = cli("task", "submit", "addd", "--timeout", "1h30m", "--json")
+    assert "did you mean 'add'?" in cli.err
+    assert task["timeout"] == 5400
+    cli("task", "cancel", task["id"])
 
 
 def test_a_line_that_the_server_refuses_is_named(cli, server, monkeypatch):
-    lines = b'{"name": "add", "id": "whole"}\n\n{"name": "add", "tier": "nowhere"}\n'
+    lines = b'{"name": "echo", "id": "whole"}\n\n{"name": "echo", "tier": "nowhere"}\n'
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(lines)))
     cli("task", "submit", "--file", "-", code=1)
     assert cli.err.startswith("error: standard input, line 3: tier: ")
