@@ -37,6 +37,7 @@ __all__ = [
     "InvalidRequest",
     "NotFound",
     "Page",
+    "PendingSubmission",
     "PermanentError",
     "Prepared",
     "Priority",
@@ -86,6 +87,7 @@ _MODULES = {
     "Handler": "synthorg.app.handler",
     "HandlerInfo": "synthorg.tasks.views",
     "Page": "synthorg.tasks.views",
+    "PendingSubmission": "synthorg.client.submit_hooks",
     "Prepared": "synthorg.app.workflows",
     "Priority": "synthorg.tasks.submission",
     "Progress": "synthorg.tasks.views",
@@ -118,6 +120,7 @@ if TYPE_CHECKING:
     from synthorg.client import AsyncClient, Client, TaskHandle
     from synthorg.client.calls import Step
     from synthorg.client.entries import TaskOptions
+    from synthorg.client.submit_hooks import PendingSubmission
     from synthorg.execution.context import TaskContext, current_task
     from synthorg.tasks.errors import TaskCancelled, TaskFailed
     from synthorg.tasks.record import Status

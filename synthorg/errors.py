@@ -3,7 +3,8 @@
 import difflib
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, ClassVar
+from datetime import timedelta
+from typing import TYPE_CHECKING, ClassVar, Never
 
 from synthorg.moved import moved_from
 
@@ -89,11 +90,21 @@ class PermanentError(SynthOrgError):
 
 
 class Retry(SynthOrgError):
-    """Raise this in a handler to end the attempt and choose the delay before the next one."""
+    """Raise this in a handler to end the attempt and choose the delay before the next one.
 
-    def __init__(self, message: str = "", *, after: float | None = None) -> None:
+    `after` is seconds or a `timedelta`. Without it, the task's backoff applies.
+    """
+
+    def __init__(
+        self, message: str = "", *, after: float | timedelta | None = None, **unknown: Never
+    ) -> None:
+        if unknown or isinstance(message, int | float | timedelta):
+            given = f"{next(iter(unknown))}=" if unknown else repr(message)
+            raise TypeError(
+                f"Retry takes a message and a delay, as in Retry(after=30); got {given}"
+            )
         if after is not None:
-            after = float(after)
+            after = after.total_seconds() if isinstance(after, timedelta) else float(after)
             if not (math.isfinite(after) and after >= 0):
                 raise ValueError(f"Retry(after=...) takes seconds, 0 or more; got {after}")
         super().__init__(message or "the handler asked for a retry")

@@ -1,10 +1,12 @@
 """The server as its own worker, for the backend `internal` and for `queue.enabled: false`."""
 
+import asyncio
 import contextlib
 from collections.abc import AsyncIterator
 
 from msgspec.structs import replace
 
+from synthorg.client.waiting import served_urls
 from synthorg.errors import ConfigError, InvalidRequest, StartupError
 from synthorg.execution.executor import run_hooks
 from synthorg.execution.exits import contain_exits
@@ -26,8 +28,9 @@ async def local_worker(
     own = {"api_url": address, "token": services.access.own_token()}
     launch = replace(launch, flags=launch.flags | own)
     app, settings = launch.load_app()
+    served_urls[asyncio.get_running_loop()] = address
     slots = settings.worker.concurrency
-    isolator = Isolator(launch, settings.worker.unresponsive_seconds)
+    isolator = Isolator(launch, settings.worker.unresponsive_seconds, pool_size=slots)
     worker = LocalWorker(services.engine, app, launch.app, slots, isolator)
     if postgres_url(services.settings) is None:
         # The data folder is locked, so the process that held these has gone.
@@ -47,6 +50,7 @@ async def local_worker(
             yield worker
     finally:
         worker.executor.close()
+        await isolator.close()
         try:
             await run_hooks(app.shutdown_hooks)
         except Exception:

@@ -1,6 +1,5 @@
 """`App`: a program's handlers, schedules and hooks, and its way to the server."""
 
-import inspect
 import sys
 import time
 from collections.abc import Callable, Coroutine, Iterable, Mapping, Sequence
@@ -11,23 +10,26 @@ from typing import TYPE_CHECKING, Any, ParamSpec, Protocol, TypeVar, Unpack, ove
 import msgspec
 
 from synthorg import tracing
-from synthorg.app import workflows
+from synthorg.app import declarations, workflows
 from synthorg.app.connection import AppConnection
 from synthorg.app.handler import Handler, Submitter
 from synthorg.app.messaging import AppMessaging
 from synthorg.app.workflows import Prepared
+from synthorg.client import celery_names
 from synthorg.client.clients import AsyncClient, Client
 from synthorg.client.entries import TaskOptions, Template
 from synthorg.client.handle import TaskHandle
+from synthorg.client.inputs import Duration, as_seconds, as_text
 from synthorg.client.remote import RETRY_SECONDS
+from synthorg.client.submit_hooks import SubmitHook
 from synthorg.client.target import Target
-from synthorg.errors import ConfigError, RequestError, did_you_mean
-from synthorg.execution.definitions import AppDefinition, Isolation
+from synthorg.errors import ConfigError, RequestError
+from synthorg.execution.definitions import AppDefinition, Isolation, Middleware
 from synthorg.execution.registration import check_app_name
 from synthorg.serialization.encoding import encode_value
 from synthorg.tasks import names, validation
 from synthorg.tasks.schedules import CatchUp, ScheduleSpec, check_schedule
-from synthorg.tasks.submission import Options, Priority
+from synthorg.tasks.submission import Priority
 
 if TYPE_CHECKING:
     from synthorg.config import Settings
@@ -35,6 +37,8 @@ if TYPE_CHECKING:
 P = ParamSpec("P")
 T = TypeVar("T")
 Hook = TypeVar("Hook", bound=Callable[[], object])
+M = TypeVar("M", bound=Middleware)
+S = TypeVar("S", bound=SubmitHook)
 
 
 class _Decorator(Protocol):
@@ -46,6 +50,7 @@ class _Decorator(Protocol):
     def __call__(self, function: Callable[P, T], /) -> Handler[P, T, T]: ...
 
 
+@celery_names.pointing_from(celery_names.APP)
 class App(AppMessaging, AppDefinition):
     """Holds handlers and submits their tasks. It reads settings and connects on first use.
 
@@ -66,7 +71,7 @@ class App(AppMessaging, AppDefinition):
         token: str | None = None,
         spool: str | Path | None = None,
         namespace: str | None = None,
-        retry_seconds: float = RETRY_SECONDS,
+        retry_seconds: Duration = RETRY_SECONDS,
     ) -> None:
         super().__init__()
         self.name = None if name is None else check_app_name(name)
@@ -78,9 +83,10 @@ class App(AppMessaging, AppDefinition):
         self.schedules = {}
         self.startup_hooks = []
         self.shutdown_hooks = []
+        self.middlewares = []
         self._settings: Settings | None = None
         self._connection = AppConnection(
-            lambda: self.settings, lambda: self.spool_path, retry_seconds
+            lambda: self.settings, lambda: self.spool_path, as_seconds(retry_seconds)
         )
         self._connection.resume_spool()
 
@@ -109,16 +115,16 @@ class App(AppMessaging, AppDefinition):
     @property
     def client(self) -> Client:
         """The whole HTTP API, over this app's connections."""
-        return Client._sharing(self._connection.remote, self._connection.producer)
+        return self._connection.client(Client)
 
     @property
     def aclient(self) -> AsyncClient:
         """The whole HTTP API, for coroutines."""
-        return AsyncClient._sharing(self._connection.remote, self._connection.producer)
+        return self._connection.client(AsyncClient)
 
-    def flush_spool(self, timeout: float | None = None) -> bool:
+    def flush_spool(self, timeout: Duration | None = None) -> bool:
         """Wait until no submission is left in the spool, and return whether that is so."""
-        return self._connection.flush_spool(timeout)
+        return self._connection.flush_spool(as_seconds(timeout))
 
     @overload
     def task(
@@ -156,11 +162,10 @@ class App(AppMessaging, AppDefinition):
         scope = {key: value for key, value in local.items() if isinstance(value, type)}
 
         def register(function: Callable[..., Any]) -> Handler:
-            if not callable(function):
-                raise ConfigError("@app.task takes options by name, as in @app.task(name='add')")
+            function = declarations.handler_function(function, name)
             full = self._qualify(name or getattr(function, "__name__", ""), "handler")
-            _check_handler(full, function, isolation, self.handlers.get(full))
-            options = _default_options(full, defaults)
+            declarations.check_handler(full, function, isolation, self.handlers.get(full))
+            options = declarations.default_options(full, defaults)
             handler = self.handlers[full] = Handler(
                 self._connection, function, full, options, isolation, scope
             )
@@ -170,12 +175,45 @@ class App(AppMessaging, AppDefinition):
 
     def on_startup(self, hook: Hook) -> Hook:
         """Run a function once in each worker process, before its first task."""
+        declarations.check_lifetime_hook("on_startup", hook)
         self.startup_hooks.append(hook)
         return hook
 
     def on_shutdown(self, hook: Hook) -> Hook:
         """Run a function once in each worker process, after its last task."""
+        declarations.check_lifetime_hook("on_shutdown", hook)
         self.shutdown_hooks.append(hook)
+        return hook
+
+    def middleware(self, middleware: M) -> M:
+        """Run a generator, plain or async, around each run of every handler.
+
+        It is given the task, as `current_task()` returns it, and yields once. The `yield` gives
+        the handler's result, or raises its exception. The first that is declared is outermost.
+        Raises `ConfigError` for a function of any other shape.
+
+            @app.middleware
+            def scope(task):
+                with sentry_sdk.isolation_scope():
+                    yield
+        """
+        declarations.check_middleware(middleware)
+        self.middlewares.append(middleware)
+        return middleware
+
+    def on_submit(self, hook: S) -> S:
+        """Call a plain function with each `PendingSubmission` of this app, in the producer.
+
+        It may set keys of `metadata`, which are not compared when a submission is repeated. What
+        it raises reaches the caller, and nothing is sent. Raises `ConfigError` for a function of
+        any other shape.
+
+            @app.on_submit
+            def stamp(submission):
+                submission.metadata["request"] = request_id.get()
+        """
+        declarations.check_submit_hook(hook)
+        self._connection.submit_hooks.append(hook)
         return hook
 
     def schedule(
@@ -196,7 +234,7 @@ class App(AppMessaging, AppDefinition):
         full = self._qualify(name, "schedule")
         if full in self.schedules:
             raise ConfigError(f"there are two schedules called {full!r}")
-        timing = {"cron": cron, "every": _seconds(every), "timezone": timezone}
+        timing = {"cron": cron, "every": as_seconds(every), "timezone": timezone}
         rules = {"catch_up": catch_up, "skip_if_running": skip_if_running}
         try:
             base = Template(handler, {}) if isinstance(handler, str) else handler._template
@@ -246,47 +284,9 @@ class App(AppMessaging, AppDefinition):
         return (await self.asubmit_all([workflows.gather(tasks, then)]))[0]
 
     def _qualify(self, name: str, kind: str) -> str:
+        name = as_text(name)
         full = f"{self.namespace}.{name}" if self.namespace else name
-        if not (name and names.matches(names.NAME_PATTERN, full)):
+        if not (name and isinstance(name, str) and names.matches(names.NAME_PATTERN, full)):
             rule = names.RULES[names.NAME_PATTERN]
             raise ConfigError(f"{full!r} cannot name a {kind}: give a name of {rule}")
         return full
-
-
-def _seconds(span: T | timedelta) -> T | float:
-    return span.total_seconds() if isinstance(span, timedelta) else span
-
-
-def _check_handler(
-    name: str, function: Callable[..., object], isolation: object, earlier: Handler | None
-) -> None:
-    if isolation not in (None, "process"):
-        raise ConfigError(f"handler {name!r}: isolation is 'process' or None, not {isolation!r}")
-    if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
-        raise ConfigError(f"handler {name!r} is a generator; return a list instead")
-    # A notebook cell that is run again defines the same function anew.
-    if earlier is not None and not (_origin(earlier.function) == _origin(function) and _in_shell()):
-        raise ConfigError(
-            f"there are two handlers called {name!r}, {_origin(earlier.function)} and "
-            f"{_origin(function)}; give one another name with @app.task(name=...)"
-        )
-
-
-def _origin(function: object) -> str:
-    return f"{getattr(function, '__module__', '')}.{getattr(function, '__qualname__', '')}"
-
-
-def _in_shell() -> bool:
-    return hasattr(sys, "ps1")
-
-
-def _default_options(name: str, provided: Mapping[str, object]) -> Options:
-    if unknown := sorted(provided.keys() - set(Options.__struct_fields__)):
-        known = ["name", *Options.__struct_fields__, "isolation"]
-        hint = did_you_mean(unknown[0], known) or f"; expected one of {', '.join(known)}"
-        raise ConfigError(f"handler {name!r}: there is no option {unknown[0]!r}{hint}")
-    try:
-        fields = {key: _seconds(value) for key, value in provided.items()}
-        return validation.decode(encode_value(fields, ""), Options)
-    except RequestError as error:
-        raise ConfigError(f"handler {name!r}: {error}") from None

@@ -2,17 +2,21 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
+from synthorg.client.clients import AsyncClient, Client
 from synthorg.client.entries import Template
 from synthorg.client.producer import Producer
 from synthorg.client.remote import ApiAccess, Remote
+from synthorg.client.submit_hooks import SubmitHook
 from synthorg.client.target import Entry, Target
 from synthorg.execution.context import running
 
 if TYPE_CHECKING:
     from synthorg.client.spooled import Spooled
     from synthorg.config import Settings
+
+C = TypeVar("C", Client, AsyncClient)
 
 
 class AppConnection:
@@ -31,6 +35,7 @@ class AppConnection:
         self._redirected: Producer | None = None
         self._spooled: Spooled | None = None
         self.remote = self._new_remote()
+        self.submit_hooks: list[SubmitHook] = []
 
     @property
     def producer(self) -> Producer:
@@ -45,10 +50,15 @@ class AppConnection:
             self._own_producer = Producer(self._spooled or self.remote)
         return self._own_producer
 
+    def client(self, kind: type[C]) -> C:
+        return kind._sharing(self.remote, self.producer, self.submit_hooks)
+
     def entry(self, template: Template, arguments: tuple[bytes, bytes]) -> Entry:
         """Make a submission. If a handler is running, it is a child of that task."""
         # A spooled submission cannot be told that its key already has a task of another id.
-        return template.fill(arguments, running.get(), id_from_key=self._spooled is not None)
+        return template.fill(
+            arguments, running.get(), self.submit_hooks, id_from_key=self._spooled is not None
+        )
 
     def reset(self) -> None:
         """Connect anew, since the settings have changed."""

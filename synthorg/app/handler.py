@@ -1,6 +1,7 @@
 """A function that runs as a task, and the ways to submit it."""
 
 import functools
+import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Generic, Unpack
 
@@ -9,8 +10,10 @@ from typing_extensions import ParamSpec, TypeVar
 from synthorg import tracing
 from synthorg.app.connection import AppConnection
 from synthorg.app.workflows import Prepared
+from synthorg.client import celery_names
 from synthorg.client.entries import TaskOptions, Template
 from synthorg.client.handle import TaskHandle
+from synthorg.client.inputs import Label
 from synthorg.client.producer import encode_each
 from synthorg.client.target import Entry
 from synthorg.execution.definitions import HandlerDefinition, Isolation
@@ -26,6 +29,7 @@ T = TypeVar("T", default=Any)
 Arguments = tuple[object, ...] | list[Any] | Mapping[str, object]
 
 
+@celery_names.pointing_from(celery_names.HANDLER)
 class Submitter(Generic[P, T]):
     """A handler with the options that its submissions carry."""
 
@@ -79,7 +83,7 @@ class Submitter(Generic[P, T]):
         """Describe a task for `app.chain`, `app.fan_out` or `app.submit_all` to submit."""
         return Prepared(self._template, self._encode(args, kwargs), self._decode)
 
-    def handle(self, task_id: str) -> TaskHandle[T]:
+    def handle(self, task_id: Label) -> TaskHandle[T]:
         """Return a handle for a task that was submitted earlier, perhaps by another process."""
         return self._connection.producer.find(task_id, self._decode)
 
@@ -89,10 +93,21 @@ class Submitter(Generic[P, T]):
     def _encode(
         self, args: Sequence[object], kwargs: Mapping[str, object] | None
     ) -> tuple[bytes, bytes]:
+        if kwargs and ("countdown" in kwargs or "eta" in kwargs):
+            self._refuse_celery_options(kwargs)
         encoded = encode_arguments(args, kwargs)
         if (signature := self._handler._signature).may_misread:
             signature.check(args, kwargs or {})
         return encoded
+
+    def _refuse_celery_options(self, kwargs: Mapping[str, object]) -> None:
+        parameters = inspect.signature(self._handler.function, follow_wrapped=False).parameters
+        if any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
+            return
+        for key in ("countdown", "eta"):
+            if key in kwargs and key not in parameters:
+                advice = celery_names.OPTIONS[key]
+                raise invalid(key, f"the handler has no such parameter; {advice}")
 
     def _entry_of(self, item: Arguments) -> Entry:
         if isinstance(item, tuple | list):

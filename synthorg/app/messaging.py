@@ -6,6 +6,7 @@ import contextlib
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar, overload
 
+from synthorg.client.inputs import Duration, as_seconds
 from synthorg.errors import ConfigError, RequestError, Unavailable
 
 if TYPE_CHECKING:
@@ -111,7 +112,7 @@ class AppMessaging:
         self,
         name: str | None = None,
         payload: object = None,
-        timeout: float = 30.0,
+        timeout: Duration = 30.0,
         *,
         capability: str | None = None,
         correlation_id: str | None = None,
@@ -122,14 +123,14 @@ class AppMessaging:
         Raises `AgentNotFound` at once, `AgentFailed`, or `NoReply`, which is a `TimeoutError`.
         """
         reply = await self._get_agent_client().ask(
-            self._full_name(name), payload, capability, timeout, correlation_id, headers
+            self._full_name(name), payload, capability, as_seconds(timeout), correlation_id, headers
         )
         return reply.payload
 
     async def ask_many(
         self,
         questions: Mapping[str, object] | Iterable[tuple[str, object]],
-        timeout: float = 30.0,
+        timeout: Duration = 30.0,
         *,
         headers: Mapping[str, str] | None = None,
     ) -> list[AgentReply]:
@@ -139,7 +140,7 @@ class AppMessaging:
         """
         pairs = questions.items() if isinstance(questions, Mapping) else questions
         named = [(self._full_name(name), payload) for name, payload in pairs]
-        return await self._get_agent_client().ask_many(named, timeout, headers)
+        return await self._get_agent_client().ask_many(named, as_seconds(timeout), headers)
 
     @contextlib.asynccontextmanager
     async def host_agents(self, worker_id: str) -> AsyncIterator[None]:

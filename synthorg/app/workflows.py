@@ -4,13 +4,16 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
-from synthorg.client.entries import HasId, Template
+from synthorg.client import celery_names
+from synthorg.client.entries import Template
+from synthorg.client.inputs import HasId, Label
 from synthorg.client.target import Entry
 from synthorg.tasks.validation import invalid
 
 T_co = TypeVar("T_co", covariant=True)
 
 
+@celery_names.pointing_from(celery_names.PREPARED)
 @dataclass(frozen=True, eq=False, repr=False)
 class Prepared(Generic[T_co]):
     """A task that has not been submitted, made by `handler.prepare(...)`."""
@@ -18,9 +21,9 @@ class Prepared(Generic[T_co]):
     _template: Template
     _arguments: tuple[bytes, bytes]
     _decode: Callable[[bytes], T_co]
-    _needs: "tuple[Prepared[Any] | HasId | str, ...]" = ()
+    _needs: "tuple[Prepared[Any] | HasId | Label, ...]" = ()
 
-    def after(self, *needs: "Prepared[Any] | HasId | str") -> "Prepared[T_co]":
+    def after(self, *needs: "Prepared[Any] | HasId | Label") -> "Prepared[T_co]":
         """Return a copy that also depends on these prepared tasks, handles or ids."""
         return replace(self, _needs=self._needs + needs)
 

@@ -1,7 +1,7 @@
 """Every request of the HTTP API as a value, and how its answer is read. Nothing here sends."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import datetime
 from typing import TYPE_CHECKING, Any, Generic, TypedDict, TypeVar, Unpack
 from urllib.parse import quote, urlencode
@@ -10,6 +10,7 @@ import msgspec
 from msgspec import Struct
 
 from synthorg import tracing
+from synthorg.client.inputs import Duration, HasId, Label, as_fields, as_id, as_ids, as_seconds
 from synthorg.client.target import Entry, RawOutcome
 from synthorg.errors import (
     Conflict,
@@ -53,6 +54,8 @@ class Call(Struct, Generic[T_co], frozen=True):
     repeatable: bool = True
     headers: tuple[tuple[bytes, bytes], ...] = ()
     root: str = "/api/v1"
+    #: Whether the server holds its answer until a task is final.
+    waits: bool = False
 
 
 class _ErrorBody(Struct):
@@ -106,20 +109,21 @@ def response_error(response: "httpx.Response", origin: str) -> RequestError:
     return kind(problem.detail, code=problem.code, field=problem.field)
 
 
-def _path_segment(text: str) -> str:
+def _path_segment(label: Label) -> str:
     """Make one path segment of an id or a name, whatever it holds."""
-    if not text.strip(".") or "/" in text:
+    text = as_id(label)
+    if not isinstance(text, str) or not text.strip(".") or "/" in text:
         raise NotFound(f"{text!r} is not an id or a name")
     return quote(text, safe="", errors="replace")
 
 
 def _query(path: str, **values: object) -> str:
-    params = {key: value for key, value in values.items() if value is not None}
+    params = {key: value for key, value in as_fields(values).items() if value is not None}
     return f"{path}?{urlencode(params, errors='replace')}" if params else path
 
 
 def _json(fields: Mapping[str, object]) -> bytes:
-    return encode_value(fields, "", limit=MAX_REQUEST_BYTES)
+    return encode_value(as_fields(fields), "", limit=MAX_REQUEST_BYTES)
 
 
 def submit_batch(entries: Sequence[Entry]) -> Call[list[str]]:
@@ -134,19 +138,20 @@ def outcomes(ids: Sequence[str], wait: float) -> Call[list[RawOutcome]]:
     return Call("POST", "/tasks/outcomes", lambda data: read(data).items, body, wait + 10)
 
 
-def get(task_id: str, *, wait: float = 0) -> Call[Task]:
+def get(task_id: Label, *, wait: Duration = 0) -> Call[Task]:
     """Return a task, as soon as it is final or `wait` seconds (at most 300) are over."""
-    path = _query(f"/tasks/{_path_segment(task_id)}", wait=min(wait, MAX_WAIT) or None)
-    return Call("GET", path, reader(Task), timeout=TIMEOUT + min(wait, MAX_WAIT))
+    seconds = min(as_seconds(wait), MAX_WAIT)
+    path = _query(f"/tasks/{_path_segment(task_id)}", wait=seconds or None)
+    return Call("GET", path, reader(Task), timeout=TIMEOUT + seconds, waits=seconds > 0)
 
 
 def tasks(
     *,
     status: Status | None = None,
-    queue: str | None = None,
+    queue: Label | None = None,
     name: str | None = None,
-    tenant: str | None = None,
-    parent_id: str | None = None,
+    tenant: Label | None = None,
+    parent_id: Label | None = None,
     limit: int | None = None,
     cursor: str | None = None,
 ) -> Call[Page[Task]]:
@@ -158,33 +163,33 @@ def tasks(
 
 class OptionChanges(TypedDict, total=False):
     priority: Priority
-    delay: float
+    delay: Duration
     run_at: datetime
     max_attempts: int
-    timeout: float | None
-    backoff: float
+    timeout: Duration | None
+    backoff: Duration
     concurrency_limit: int
     tokens: int
     expected_version: int
 
 
-def update(task_id: str, **changes: Unpack[OptionChanges]) -> Call[Task]:
+def update(task_id: Label, **changes: Unpack[OptionChanges]) -> Call[Task]:
     """Change the options of a task that is not running."""
     path, repeatable = f"/tasks/{_path_segment(task_id)}/options", "expected_version" not in changes
     return Call("PUT", path, reader(Task), _json(changes), repeatable=repeatable)
 
 
-def cancel(task_id: str) -> Call[Task]:
+def cancel(task_id: Label) -> Call[Task]:
     """Cancel a task, and return it."""
     return Call("POST", f"/tasks/{_path_segment(task_id)}/cancel", reader(Task))
 
 
 class TaskQuery(TypedDict, total=False):
     status: Status | None
-    queue: str | None
+    queue: Label | None
     name: str | None
-    tenant: str | None
-    parent_id: str | None
+    tenant: Label | None
+    parent_id: Label | None
     q: str | None
 
 
@@ -196,24 +201,26 @@ def search(
     return Call("GET", path, reader(Page[TaskSummary]))
 
 
-def cancel_many(ids: Sequence[str] | None = None, *, filter: TaskQuery | None = None) -> Call[int]:
+def cancel_many(
+    ids: Iterable[Label | HasId] | None = None, *, filter: TaskQuery | None = None
+) -> Call[int]:
     """Cancel the unfinished tasks with these ids, or all that match a filter, and count them."""
     body, read = _json(_selection(ids, filter)), reader(Cancelled)
     return Call("POST", "/tasks/cancel", lambda b: read(b).cancelled, body, _BULK_TIMEOUT, False)
 
 
-def graph(task_id: str) -> Call[TaskGraph]:
+def graph(task_id: Label) -> Call[TaskGraph]:
     """Return a task with the nearest tasks that it depends on, and that depend on it."""
     return Call("GET", f"/tasks/{_path_segment(task_id)}/graph", reader(TaskGraph))
 
 
-def delete(task_id: str) -> Call[None]:
+def delete(task_id: Label) -> Call[None]:
     """Delete a final task, with its history."""
     return Call("DELETE", f"/tasks/{_path_segment(task_id)}", lambda _: None, repeatable=False)
 
 
 def events(
-    task_id: str, *, limit: int | None = None, cursor: str | None = None
+    task_id: Label, *, limit: int | None = None, cursor: str | None = None
 ) -> Call[Page[views.Event]]:
     """Return a page of a task's history."""
     path = _query(f"/tasks/{_path_segment(task_id)}/events", limit=limit, cursor=cursor)
@@ -227,7 +234,7 @@ class Step(Struct):
     result: Any = None
 
 
-def steps(task_id: str, *, cursor: str | None = None) -> Call[Page[Step]]:
+def steps(task_id: Label, *, cursor: str | None = None) -> Call[Page[Step]]:
     """Return the durable steps that a task has stored."""
     return Call(
         "GET", _query(f"/tasks/{_path_segment(task_id)}/steps", cursor=cursor), reader(Page[Step])
@@ -237,8 +244,8 @@ def steps(task_id: str, *, cursor: str | None = None) -> Call[Page[Step]]:
 class LetterFilter(TypedDict, total=False):
     reason: str | None
     name: str | None
-    queue: str | None
-    task_id: str | None
+    queue: Label | None
+    task_id: Label | None
 
 
 class BulkFilter(LetterFilter, total=False):
@@ -258,7 +265,7 @@ def count_dead_letters(**filters: Unpack[LetterFilter]) -> Call[views.DeadLetter
     return Call("GET", _query("/dead-letters/count", **filters), reader(views.DeadLetterCount))
 
 
-def dead_letter(letter_id: str) -> Call[DeadLetter]:
+def dead_letter(letter_id: Label) -> Call[DeadLetter]:
     """Return a dead letter, by its own id or its task's."""
     return Call("GET", f"/dead-letters/{_path_segment(letter_id)}", reader(DeadLetter))
 
@@ -269,7 +276,7 @@ def _actor(actor: str | None) -> tuple[tuple[bytes, bytes], ...]:
 
 
 def replay(
-    letter_id: str, *, keep_steps: bool = True, children: bool = False, actor: str | None = None
+    letter_id: Label, *, keep_steps: bool = True, children: bool = False, actor: str | None = None
 ) -> Call[Task]:
     """Run a dead letter's task again, with fresh attempts, and return the task.
 
@@ -287,16 +294,18 @@ def replay(
     return Call("POST", path, reader(Task), repeatable=False, headers=_actor(actor))
 
 
-def _selection(ids: Sequence[str] | None, filter: Mapping[str, object] | None) -> dict[str, object]:
+def _selection(
+    ids: Iterable[Label | HasId] | None, filter: Mapping[str, object] | None
+) -> dict[str, object]:
     if (ids is None) == (filter is None):
         raise invalid("ids", "give either ids or a filter; the filter {} means all")
     if filter is None:
-        return {"ids": ids}
-    return {"filter": {key: value for key, value in filter.items() if value is not None}}
+        return {"ids": as_ids(ids, "ids")}
+    return {"filter": {key: value for key, value in as_fields(filter).items() if value is not None}}
 
 
 def replay_many(
-    ids: Sequence[str] | None = None,
+    ids: Iterable[Label | HasId] | None = None,
     *,
     filter: BulkFilter | None = None,
     keep_steps: bool = True,
@@ -313,7 +322,9 @@ def replay_many(
     return Call("POST", "/dead-letters/replay", read, body, _BULK_TIMEOUT, False, _actor(actor))
 
 
-def purge(ids: Sequence[str] | None = None, *, filter: BulkFilter | None = None) -> Call[int]:
+def purge(
+    ids: Iterable[Label | HasId] | None = None, *, filter: BulkFilter | None = None
+) -> Call[int]:
     """Delete the dead letters with these ids, or all that match a filter, and count them."""
     body, read = _json(_selection(ids, filter)), reader(Purged)
     return Call("POST", "/dead-letters/purge", lambda b: read(b).purged, body, _BULK_TIMEOUT, False)
@@ -335,12 +346,12 @@ def queues() -> Call[Page[views.Queue]]:
     return Call("GET", "/queues", reader(Page[views.Queue]))
 
 
-def pause(queue: str) -> Call[views.Queue]:
+def pause(queue: Label) -> Call[views.Queue]:
     """Start no more tasks of a queue. Those that run go on."""
     return Call("POST", f"/queues/{_path_segment(queue)}/pause", reader(views.Queue))
 
 
-def resume(queue: str) -> Call[views.Queue]:
+def resume(queue: Label) -> Call[views.Queue]:
     """Let a paused queue's tasks start again."""
     return Call("POST", f"/queues/{_path_segment(queue)}/resume", reader(views.Queue))
 
@@ -390,11 +401,13 @@ class _AgentReply(Struct):
     reply: Any
 
 
-def ask(agent: str, payload: object = None, *, timeout: float | None = None) -> Call[Any]:
+def ask(agent: str, payload: object = None, *, timeout: Duration | None = None) -> Call[Any]:
     """Send an agent a message, and return its reply."""
     body = _json({"payload": payload} | ({} if timeout is None else {"timeout": timeout}))
     path, read = f"/agents/{_path_segment(agent)}/ask", reader(_AgentReply)
-    return Call("POST", path, lambda b: read(b).reply, body, (timeout or 60) + TIMEOUT, False)
+    return Call(
+        "POST", path, lambda b: read(b).reply, body, (as_seconds(timeout) or 60) + TIMEOUT, False
+    )
 
 
 def connection() -> Call[protocol.Connection]:

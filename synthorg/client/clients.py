@@ -15,8 +15,12 @@ from synthorg.client import calls
 from synthorg.client.calls import Call
 from synthorg.client.entries import TaskOptions, Template, from_mapping
 from synthorg.client.handle import TaskHandle
+from synthorg.client.inputs import Duration, Label, as_seconds
 from synthorg.client.producer import Producer, encode_each
 from synthorg.client.remote import RETRY_SECONDS, ApiAccess, Remote
+from synthorg.client.submit_hooks import SubmitHook
+from synthorg.client.target import Entry
+from synthorg.client.waiting import NO_RUN, current_waiter, refuse_on_worker_loop
 from synthorg.errors import Unavailable
 from synthorg.tasks.views import Event
 
@@ -37,25 +41,31 @@ class _Base:
         *,
         token: str | _Omitted | None = _Omitted.FROM_SETTINGS,
         ca_file: str | Path | None = None,
-        retry_seconds: float = RETRY_SECONDS,
+        retry_seconds: Duration = RETRY_SECONDS,
     ) -> None:
         """Nothing is read or connected before the first request.
 
         What is left out comes from the settings. With both `api_url` and `token` (None for no
         token), they are not read. A request is tried again for `retry_seconds`.
         """
-        self._remote = Remote(functools.partial(_access, api_url, token, ca_file), retry_seconds)
+        self._remote = Remote(
+            functools.partial(_access, api_url, token, ca_file), as_seconds(retry_seconds)
+        )
         self._producer = Producer(self._remote)
+        self._hooks: Sequence[SubmitHook] = ()
 
     @classmethod
-    def _sharing(cls, remote: Remote, producer: Producer) -> Self:
+    def _sharing(cls, remote: Remote, producer: Producer, hooks: Sequence[SubmitHook]) -> Self:
         client = cls.__new__(cls)
-        client._remote, client._producer = remote, producer
+        client._remote, client._producer, client._hooks = remote, producer, hooks
         return client
 
-    def handle(self, task_id: str) -> TaskHandle[Any]:
+    def handle(self, task_id: Label) -> TaskHandle[Any]:
         """Return a handle for a task that was submitted earlier, perhaps by another process."""
         return self._producer.find(task_id, _decode_json)
+
+    def _entries(self, tasks: Iterable[Mapping[str, Any]]) -> list[Entry]:
+        return encode_each(tasks, lambda task: from_mapping(task, self._hooks))
 
     def _handles(self, ids: list[str]) -> list[TaskHandle[Any]]:
         return [self._producer.handle(task_id, _decode_json) for task_id in ids]
@@ -81,7 +91,12 @@ def _copy_signature(method: Any, build: Callable[..., object]) -> None:
 
 def _blocking(build: Callable[P, Call[T]]) -> Callable[Concatenate[_Base, P], T]:
     def method(self: _Base, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        return self._remote.send(build(*args, **kwargs))
+        call = build(*args, **kwargs)
+        if not call.waits or (waiter := current_waiter()) is NO_RUN:
+            return self._remote.send(call)
+        refuse_on_worker_loop("`await app.aclient.get(...)`, or a handle's `aresult()`")
+        with waiter.waiting():
+            return waiter.call_until_stopped(lambda: self._remote.send(call))
 
     _copy_signature(method, build)
     return method
@@ -91,7 +106,11 @@ def _async(
     build: Callable[P, Call[T]],
 ) -> Callable[Concatenate[_Base, P], Coroutine[Any, Any, T]]:
     async def method(self: _Base, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        return await self._remote.asend(build(*args, **kwargs))
+        call = build(*args, **kwargs)
+        if not call.waits or (waiter := current_waiter()) is NO_RUN:
+            return await self._remote.asend(call)
+        async with waiter.awaiting():
+            return await self._remote.asend(call)
 
     _copy_signature(method, build)
     return method
@@ -109,7 +128,9 @@ class Client(_Base):
     ) -> TaskHandle[Any]:
         """Submit a task. When this returns, it is on the server's disk."""
         with tracing.submitting(name):
-            task_id = self._producer.submit(Template(name, options).entry(args, kwargs))
+            task_id = self._producer.submit(
+                Template(name, options).entry(args, kwargs, self._hooks)
+            )
         return self._producer.handle(task_id, _decode_json)
 
     def submit_many(self, tasks: Iterable[Mapping[str, Any]]) -> list[TaskHandle[Any]]:
@@ -118,7 +139,7 @@ class Client(_Base):
         They are accepted all or none if they fit one request: 5,000 tasks and 31 MiB.
         """
         with tracing.submitting("tasks"):
-            return self._handles(self._producer.submit_many(encode_each(tasks, from_mapping)))
+            return self._handles(self._producer.submit_many(self._entries(tasks)))
 
     def request(
         self,
@@ -127,12 +148,12 @@ class Client(_Base):
         body: bytes | None = None,
         *,
         shape: type[T],
-        timeout: float = 30,
+        timeout: Duration = 30,
         retry: bool = True,
     ) -> T:
         """Send JSON to any path under `/api/v1`, and read the answer as `shape`."""
         return self._remote.send(
-            Call(method, path, calls.reader(shape), body, timeout), retry=retry
+            Call(method, path, calls.reader(shape), body, as_seconds(timeout)), retry=retry
         )
 
     def follow_events(self, after: int | None = None) -> Iterator[Event]:
@@ -208,15 +229,15 @@ class AsyncClient(_Base):
     ) -> TaskHandle[Any]:
         """Submit a task. Concurrent calls share requests, and a bad one fails alone."""
         with tracing.submitting(name):
-            task_id = await self._producer.asubmit(Template(name, options).entry(args, kwargs))
+            task_id = await self._producer.asubmit(
+                Template(name, options).entry(args, kwargs, self._hooks)
+            )
         return self._producer.handle(task_id, _decode_json)
 
     async def submit_many(self, tasks: Iterable[Mapping[str, Any]]) -> list[TaskHandle[Any]]:
         """Like `Client.submit_many`."""
         with tracing.submitting("tasks"):
-            return self._handles(
-                await self._producer.asubmit_many(encode_each(tasks, from_mapping))
-            )
+            return self._handles(await self._producer.asubmit_many(self._entries(tasks)))
 
     async def request(
         self,
@@ -225,11 +246,11 @@ class AsyncClient(_Base):
         body: bytes | None = None,
         *,
         shape: type[T],
-        timeout: float = 30,
+        timeout: Duration = 30,
         retry: bool = True,
     ) -> T:
         """Like `Client.request`."""
-        call = Call(method, path, calls.reader(shape), body, timeout)
+        call = Call(method, path, calls.reader(shape), body, as_seconds(timeout))
         return await self._remote.asend(call, retry=retry)
 
     async def aclose(self) -> None:

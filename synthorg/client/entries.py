@@ -9,6 +9,10 @@ import msgspec
 from msgspec import Raw
 
 from synthorg import tracing
+from synthorg.client import celery_names
+from synthorg.client.inputs import HasId as HasId
+from synthorg.client.inputs import Label, as_fields, as_text
+from synthorg.client.submit_hooks import SubmitHook, added_metadata
 from synthorg.client.target import Entry
 from synthorg.serialization.encoding import encode_arguments, encode_value
 from synthorg.tasks import validation
@@ -17,11 +21,11 @@ from synthorg.tasks.submission import Priority, Submission, check
 
 # Room is left for what surrounds the entries.
 _BATCH_BYTES = validation.MAX_REQUEST_BYTES - validation.MIB
-
-
-class HasId(Protocol):
-    @property
-    def id(self) -> str: ...
+_MISPLACED = celery_names.OPTIONS | {
+    "args": "give the arguments to submit(...)",
+    "kwargs": "give the arguments to submit(...)",
+    "isolation": "it belongs to the handler, as in @app.task(isolation=...)",
+}
 
 
 class ParentTask(HasId, Protocol):
@@ -33,22 +37,22 @@ class ParentTask(HasId, Protocol):
 class TaskOptions(TypedDict, total=False):
     """The fields of a submission, other than its name and arguments."""
 
-    id: str | None
-    queue: str | None
-    tier: str | None
+    id: Label | None
+    queue: Label | None
+    tier: Label | None
     priority: Priority | None
     delay: float | timedelta | None
     run_at: datetime | None
     max_attempts: int | None
     timeout: float | timedelta | None
     backoff: float | timedelta | None
-    idempotency_key: str | None
-    concurrency_key: str | None
+    idempotency_key: Label | None
+    concurrency_key: Label | None
     concurrency_limit: int | None
-    tenant: str | None
+    tenant: Label | None
     tokens: int | None
-    depends_on: Iterable[str | HasId] | None
-    parent_id: str | None
+    depends_on: Iterable[Label | HasId] | None
+    parent_id: Label | HasId | None
     metadata: Mapping[str, Any] | None
     trace: Mapping[str, str] | None
 
@@ -57,28 +61,28 @@ class Template:
     """A handler's name with options, checked and encoded once for any number of submissions."""
 
     def __init__(self, name: str, options: Mapping[str, Any]) -> None:
-        self.name = name
-        self.options = {key: value for key, value in options.items() if value is not None}
-        fields = {"name": name} | self.options
-        for key in ("delay", "timeout", "backoff"):
-            if isinstance(duration := fields.get(key), timedelta):
-                fields[key] = duration.total_seconds()
-        if "depends_on" in fields:
-            fields["depends_on"] = self.options["depends_on"] = _ids(fields["depends_on"])
+        self.name: str = as_text(name)
+        self.options = as_fields({key: each for key, each in options.items() if each is not None})
+        _refuse_mix_ups(self.options)
+        fields = {"name": self.name} | self.options
         encoded = encode_value(fields, "", limit=_BATCH_BYTES)
         check(validation.decode(encoded, Submission))
         self._id: str | None = fields.pop("id", None)
         self._fields = (encode_value(fields, "", limit=_BATCH_BYTES) if self._id else encoded)[1:-1]
 
     def entry(
-        self, args: Sequence[object] = (), kwargs: Mapping[str, object] | None = None
+        self,
+        args: Sequence[object] = (),
+        kwargs: Mapping[str, object] | None = None,
+        hooks: Sequence[SubmitHook] = (),
     ) -> Entry:
-        return self.fill(encode_arguments(args, kwargs))
+        return self.fill(encode_arguments(args, kwargs), None, hooks)
 
     def fill(
         self,
         arguments: tuple[bytes, bytes],
         parent: ParentTask | None = None,
+        hooks: Sequence[SubmitHook] = (),
         *,
         id_from_key: bool = False,
     ) -> Entry:
@@ -90,6 +94,9 @@ class Template:
                 content += b',"parent_id":%b' % msgspec.json.encode(parent.id)
             if task_id is None and key is None:
                 task_id = parent.child_id(b"{%b}" % content)
+        # Like the trace, this may differ in a repeat, so it is no part of a child's id.
+        if hooks and (added := added_metadata(hooks, self.name, arguments, self.options)):
+            content += b',"added_metadata":%b' % added
         if (trace := tracing.carrier()) and "trace" not in self.options:
             content += b',"trace":%b' % msgspec.json.encode(trace)
         if task_id is None and key is not None and id_from_key:
@@ -104,13 +111,25 @@ class Template:
         return msgspec.structs.replace(validation.decode(body, Submission), id=self._id)
 
 
-def from_mapping(task: Mapping[str, Any]) -> Entry:
+def _refuse_mix_ups(options: Mapping[str, object]) -> None:
+    for key, value in options.items():
+        if key in _MISPLACED and key not in TaskOptions.__optional_keys__:
+            raise validation.invalid(key, f"unknown field; {_MISPLACED[key]}", "unknown_field")
+        if key == "delay" and isinstance(value, datetime):
+            raise validation.invalid(key, "expected a duration; give a time as run_at")
+        if key == "run_at" and isinstance(value, timedelta):
+            raise validation.invalid(key, "expected a time; give a duration as delay")
+
+
+def from_mapping(task: Mapping[str, Any], hooks: Sequence[SubmitHook] = ()) -> Entry:
     """Encode a submission that is given as the HTTP API takes it."""
     if not isinstance(task, Mapping) or "name" not in task:
         raise validation.invalid("name", "this field is required", "missing_field")
     options = {key: value for key, value in task.items() if key not in ("name", "args", "kwargs")}
     args = task.get("args")
-    return Template(task["name"], options).entry(() if args is None else args, task.get("kwargs"))
+    return Template(task["name"], options).entry(
+        () if args is None else args, task.get("kwargs"), hooks
+    )
 
 
 def batches(entries: Iterable[Entry]) -> Iterator[list[Entry]]:
@@ -138,9 +157,3 @@ def follow_aliases(entry: Entry, aliases: Mapping[str, str]) -> Entry:
         "depends_on": [aliases.get(dependency, dependency) for dependency in dependencies] or None,
     }
     return Entry(entry.id, entry.name, msgspec.json.encode(body))
-
-
-def _ids(dependencies: object) -> list[object]:
-    if isinstance(dependencies, str) or not isinstance(dependencies, Iterable):
-        raise validation.invalid("depends_on", "expected a list of handles or ids")
-    return [getattr(dependency, "id", dependency) for dependency in dependencies]

@@ -7,6 +7,7 @@ from typing import TypeVar
 from synthorg.client.batcher import ENTRY_ERRORS, Batcher, split_batch_error
 from synthorg.client.entries import batches, follow_aliases
 from synthorg.client.handle import TaskHandle
+from synthorg.client.inputs import Label, as_id
 from synthorg.client.per_loop import PerLoop
 from synthorg.client.target import Entry, Target
 from synthorg.client.watcher import Watcher
@@ -52,10 +53,11 @@ class Producer:
     def handle(self, task_id: str, decode: Callable[[bytes], T]) -> TaskHandle[T]:
         return TaskHandle(task_id, self._watcher, decode)
 
-    def find(self, task_id: str, decode: Callable[[bytes], T]) -> TaskHandle[T]:
+    def find(self, task: Label, decode: Callable[[bytes], T]) -> TaskHandle[T]:
         """Make a handle from an id that the caller kept."""
+        task_id = as_id(task)
         # A malformed id would get the requests that it shares refused.
-        if not names.matches(names.ID_PATTERN, task_id):
+        if not (isinstance(task_id, str) and names.matches(names.ID_PATTERN, task_id)):
             raise invalid("id", f"expected {names.RULES[names.ID_PATTERN]}")
         return self.handle(task_id, decode)
 

@@ -17,6 +17,7 @@ from synthorg.client.calls import Call
 from synthorg.client.failover import Failover
 from synthorg.client.per_loop import PerLoop
 from synthorg.client.target import DEADLINE_GRACE, Entry, RawOutcome, Target
+from synthorg.client.waiting import refuse_on_server_loop, served_urls
 from synthorg.errors import ConfigError, NotFound, RequestError, Unavailable
 from synthorg.tasks.views import Task
 
@@ -87,6 +88,8 @@ class Remote(Target):
         return self._endpoints
 
     def send(self, call: Call[T], *, retry: bool = True) -> T:
+        if served_urls:
+            refuse_on_server_loop(self._current()[1].url)
         # Setting tenacity up costs a tenth of a request, so the first try goes without.
         try:
             return self._try(call)
@@ -153,7 +156,7 @@ class Remote(Target):
             raise error from None
 
     async def _atry(self, call: Call[T], *, limited: bool = True) -> T:
-        limited = limited and "wait=" not in call.path
+        limited = limited and not call.waits
         async with self._in_flight.get() if limited else contextlib.nullcontext():
             (index, endpoint), began, response = self._current(), time.monotonic(), None
             try:

@@ -3,12 +3,13 @@
 import functools
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import AbstractAsyncContextManager
 from typing import TYPE_CHECKING, Any, Literal
 
 from msgspec import Raw
 
+from synthorg.execution.context import TaskContext
 from synthorg.serialization.decoding import Decoder, result_of, returned_by
 from synthorg.serialization.signature import Signature
 from synthorg.tasks.protocol import HandlerSpec
@@ -18,7 +19,8 @@ from synthorg.tasks.submission import Options
 if TYPE_CHECKING:
     from synthorg.config import Settings
 
-Isolation = Literal["process"]
+Isolation = Literal["process", "pool"]
+Middleware = Callable[[TaskContext], Iterator[None] | AsyncIterator[None]]
 
 
 class HandlerDefinition:
@@ -34,7 +36,7 @@ class HandlerDefinition:
     ) -> None:
         self.name = name
         self.function = function
-        self.is_async = _is_async(function)
+        self.is_async = is_async(function)
         self.isolation = isolation
         self._defaults = defaults
         self._scope = scope
@@ -64,10 +66,22 @@ class HandlerDefinition:
         return returned_by(self.function, self._scope)
 
 
-def _is_async(function: Callable[..., object]) -> bool:
+def is_async(function: object) -> bool:
     # Not by what a plain decorator wraps: it may block, or run the coroutine in a loop of its own.
-    layers = (function, type(function).__call__)
-    return any(inspect.iscoroutinefunction(layer) for layer in layers)
+    return _is_kind(function, inspect.iscoroutinefunction)
+
+
+def is_async_generator(function: object) -> bool:
+    return _is_kind(function, inspect.isasyncgenfunction)
+
+
+def is_generator(function: object) -> bool:
+    """Whether it yields, as a plain or an async generator."""
+    return _is_kind(function, inspect.isgeneratorfunction) or is_async_generator(function)
+
+
+def _is_kind(function: object, test: Callable[[object], bool]) -> bool:
+    return test(function) or test(type(function).__call__)
 
 
 class AppDefinition(ABC):
@@ -81,6 +95,7 @@ class AppDefinition(ABC):
     schedules: dict[str, ScheduleSpec]
     startup_hooks: list[Callable[[], object]]
     shutdown_hooks: list[Callable[[], object]]
+    middlewares: list[Middleware]
 
     @abstractmethod
     def configure(self, settings: "Settings") -> None:

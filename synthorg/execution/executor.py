@@ -6,30 +6,42 @@ The same code serves a worker, an isolated process, single-process mode and `syn
 import asyncio
 import concurrent.futures
 import inspect
+import threading
 import time
 from collections.abc import Awaitable, Callable, Iterable
 from types import CoroutineType
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 from msgspec import Raw
 from msgspec.structs import replace
 
 from synthorg import tracing
+from synthorg.client.waiting import NO_RUN, Waiter, current_run, worker_loops
 from synthorg.errors import InvalidRequest, TooLarge
 from synthorg.execution import outcomes
 from synthorg.execution.context import Recorder, TaskContext, running
-from synthorg.execution.definitions import AppDefinition, HandlerDefinition
+from synthorg.execution.definitions import AppDefinition, HandlerDefinition, Isolation
+from synthorg.execution.middleware import with_middleware
 from synthorg.execution.outcomes import Completed, Failed, Outcome, StopReason
 from synthorg.execution.slots import Slot
-from synthorg.logs import log_context
+from synthorg.execution.waits import RunSlot, Waits
+from synthorg.logs import log_context, reassert_logging
 from synthorg.runtime.threads import ThreadPool
 from synthorg.serialization.encoding import encode_for
 from synthorg.tasks.protocol import Assignment
 from synthorg.tasks.views import ErrorInfo
 
+T = TypeVar("T")
+
+_making_waits = threading.Lock()
+
 
 class Run:
     """One attempt in progress. Its timeout counts from `begin`, when the handler is called."""
+
+    #: In an isolated process, what stands for the slot that its worker holds.
+    relayed_slot: RunSlot | None = None
+    _waits: Waits | None = None
 
     def __init__(
         self, task_id: str, lease: str, assignment: Assignment, recorder: Recorder
@@ -63,11 +75,23 @@ class Run:
     def stored(self, results: tuple[dict[str, Raw], list[Raw]]) -> None:
         self.context._stored, self.context._needs = results
 
+    def waiter(self) -> Waiter:
+        """Return what its waits for other tasks go through, from any thread."""
+        if self._ended:
+            return NO_RUN
+        with _making_waits:
+            if self._waits is None:
+                slot = self.slot or self.relayed_slot
+                self._waits = Waits(self.recorder.loop, slot, self.context)
+            return self._waits
+
     def stop(self, reason: StopReason) -> None:
         if self.stop_reason is None and not self._ended:
             self.stop_reason, self.context.cancelled = reason, True
             if self.interrupt is not None:
                 self.interrupt()
+            if self._waits is not None:
+                self._waits.stop()
             if self.on_stop is not None:
                 self.on_stop(self)
 
@@ -97,17 +121,28 @@ class Run:
         return outcome
 
 
-#: Runs a task in a process of its own. Unless that is required, None says to run it here instead.
-Isolate = Callable[[Run, bool], Awaitable[Outcome | None]]
+#: Runs a task in a process of its own. If its handler asks for none, None says to run it here.
+Isolate = Callable[[Run, Isolation | None], Awaitable[Outcome | None]]
+
+
+class Threads(Protocol):
+    """Where `def` handlers are called."""
+
+    def run(self, call: Callable[[], T]) -> Awaitable[T]: ...
+
+    def close(self) -> None: ...
 
 
 class Executor:
     """Without `isolate`, every handler runs in this process. Make it on the running loop."""
 
-    def __init__(self, app: AppDefinition, isolate: Isolate | None = None) -> None:
+    def __init__(
+        self, app: AppDefinition, isolate: Isolate | None = None, threads: Threads | None = None
+    ) -> None:
         self._app = app
         self._isolate = isolate
-        self._threads = ThreadPool("handler")
+        self._threads = threads or ThreadPool("handler")
+        worker_loops.add(asyncio.get_running_loop())
 
     def close(self) -> None:
         self._threads.close()
@@ -134,7 +169,7 @@ class Executor:
 
     def _isolates(self, assignment: Assignment) -> bool:
         handler = self._app.handlers.get(assignment.name)
-        isolates = assignment.isolate or (handler is not None and handler.isolation == "process")
+        isolates = assignment.isolate or (handler is not None and handler.isolation is not None)
         return isolates and self._isolate is not None
 
     async def _conclude(self, run: Run) -> Outcome:
@@ -156,10 +191,11 @@ class Executor:
                 ErrorInfo("UnknownHandler", f"the app has no handler {assignment.name!r}")
             )
         if self._isolate is not None and self._isolates(assignment):
-            isolated = await self._isolate(run, handler.isolation == "process")
+            isolated = await self._isolate(run, handler.isolation)
             if isolated is not None:
                 return isolated
         running.set(run.context)
+        current_run.set(run)
         trace = {"trace_id": assignment.trace["traceparent"][3:35]} if assignment.trace else {}
         log_context.set({"task_id": run.id, "attempt": assignment.attempt, **trace})
         try:
@@ -167,12 +203,17 @@ class Executor:
         except InvalidRequest as error:
             run.exception = error
             return outcomes.invalid_value("InvalidArguments", "invalid_arguments", error)
+        function = handler.function
+        if self._app.middlewares:
+            function = with_middleware(self._app.middlewares, handler, lambda: run.recorder.loop)
         run.begin()
         if handler.is_async:
-            called = handler.function(*args, **kwargs)
+            called = function(*args, **kwargs)
         else:
             run.interrupt = None
-            called = await self._threads.run(lambda: _call_in_thread(run, handler, args, kwargs))
+            called = await self._threads.run(
+                lambda: _call_in_thread(run, handler, function, args, kwargs)
+            )
             if not isinstance(called, CoroutineType):
                 outcome: Outcome = called
                 return outcome
@@ -226,11 +267,15 @@ def cancel_this_task() -> Callable[[], object] | None:
 
 
 def _call_in_thread(
-    run: Run, handler: HandlerDefinition, args: tuple[Any, ...], kwargs: dict[str, Any]
+    run: Run,
+    handler: HandlerDefinition,
+    function: Callable[..., Any],
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
 ) -> Any:
     """Return an outcome, or what a plain decorator around `async def` hands on to be awaited."""
     try:
-        value = handler.function(*args, **kwargs)
+        value = function(*args, **kwargs)
         if isinstance(value, CoroutineType):
             return value
         if run.stop_reason is not None:
@@ -252,12 +297,18 @@ def _completed(run: Run, handler: HandlerDefinition, value: object) -> Outcome:
         return outcomes.invalid_value("InvalidResult", "invalid_result", error)
 
 
-async def run_hooks(hooks: Iterable[Callable[[], Any]]) -> None:
+async def run_hooks(
+    hooks: Iterable[Callable[[], Any]],
+    in_thread: Callable[[Callable[[], Any]], Awaitable[Any]] = asyncio.to_thread,
+) -> None:
     """Call start-up or shutdown hooks in order.
 
     A plain one runs off the loop, like a `def` handler, so that it may block or run a loop.
     """
     for hook in hooks:
         is_async = inspect.iscoroutinefunction(hook)
-        if inspect.isawaitable(result := hook() if is_async else await asyncio.to_thread(hook)):
-            await result
+        try:
+            if inspect.isawaitable(result := hook() if is_async else await in_thread(hook)):
+                await result
+        finally:
+            reassert_logging()

@@ -1,26 +1,17 @@
-"""Running a task in a process of its own, which can be killed. `isolated.py` is its other half."""
+"""Choosing a process that can be killed for an isolated run: a new one, or one of the pool."""
 
 import asyncio
-import contextlib
 import math
 import time
 from collections.abc import Callable
 from typing import Any
 
-import psutil
-from msgspec import Raw, Struct
-from msgspec.structs import replace
-
-from synthorg.errors import RequestError
+from synthorg.execution.definitions import Isolation
 from synthorg.execution.executor import Run, cancel_this_task
+from synthorg.execution.isolated_process import IsolatedProcess
 from synthorg.execution.launch import Launch
-from synthorg.execution.outcomes import Completed, Failed, HandedBack, Outcome
+from synthorg.execution.outcomes import Failed, Outcome
 from synthorg.logs import get_logger
-from synthorg.runtime import pipes
-from synthorg.runtime.processes import describe_exit
-from synthorg.runtime.wakeup import cancel_and_wait
-from synthorg.tasks.protocol import MAX_ERROR_CHARACTERS, Assignment, Report, Step
-from synthorg.tasks.views import ErrorInfo
 
 log = get_logger("synthorg.worker")
 
@@ -30,68 +21,44 @@ _STARTING_AT_ONCE = 4
 _OPTIONAL_START_SECONDS = 60.0
 #: How long such a retry has the worker process without the next, so that a crash shows whose it is.
 _TURN_SECONDS = 10.0
-#: How long a process that has reported its outcome has for its shutdown hooks.
-_CLOSING_SECONDS = 10
-
-
-# After an upgrade in place, a running worker starts processes of the new version. So tags and
-# field names on the pipe never change, and a new field has a default.
-class Job(Struct, tag=True, rename={"assignment": "given"}):
-    launch: Launch
-    id: str
-    lease: str
-    assignment: Assignment
-    steps: dict[str, Raw]
-    dependency_results: list[Raw]
-
-
-class StepStored(Struct, tag=True):
-    name: str
-    refusal: str | None
-
-
-class Begun(Struct, tag=True):
-    pass
-
-
-class Reported(Struct, tag="News"):
-    report: Report
-
-
-class StepDone(Struct, tag=True):
-    step: Step
-
-
-ToProcess = Job | StepStored
-FromProcess = Begun | Reported | StepDone | Completed | Failed | HandedBack
+#: How long a task waits for a busy process of the pool, before another is started.
+_REUSE_SECONDS = 0.1
 
 
 class Isolator:
     """`start_seconds` is for loading the app and its start-up hooks. `on_waiting` hears whether
-    a lease's retry after a crash is still to begin, and so cannot be the cause of another."""
+    a lease's retry after a crash is still to begin, and so cannot be the cause of another. The pool
+    keeps up to `pool_size` idle processes."""
 
     def __init__(
         self,
         launch: Launch,
         start_seconds: float,
         on_waiting: Callable[[str, bool], None] = lambda _lease, _waiting: None,
+        *,
+        pool_size: int,
     ) -> None:
         self._launch = launch
         self._start_seconds = start_seconds
         self._on_waiting = on_waiting
+        self._pool_size = pool_size
+        self._pool: set[IsolatedProcess] = set()
+        self._idle: asyncio.LifoQueue[IsolatedProcess] = asyncio.LifoQueue()
         self._failed_at = -math.inf
         self._turns = asyncio.Lock()
         self._turn: tuple[asyncio.Task[Any], float] | None = None
         # After a crash every task of that process comes back isolated, all at once.
         self._starts = asyncio.Semaphore(_STARTING_AT_ONCE)
 
-    async def __call__(self, run: Run, required: bool) -> Outcome | None:
-        """Return only when the process and its children have gone, so that no retry overlaps."""
+    async def __call__(self, run: Run, isolation: Isolation | None) -> Outcome | None:
+        """Without an `isolation` of its handler's, the run is a retry after a crash."""
         run.interrupt = cancel_this_task()
-        if required:
+        if isolation == "pool":
+            return await self._run_in_pool(run)
+        if isolation == "process":
             async with self._starts:
                 process = await self._start(run, self._start_seconds)
-            return await process.ended
+            return await process.finish()
         self._on_waiting(run.lease, True)
         try:
             started = await self._start_if_possible(run)
@@ -99,14 +66,55 @@ class Isolator:
                 await self._take_turn(run)
         finally:
             self._on_waiting(run.lease, False)
-        return None if started is None else await started.ended
+        return None if started is None else await started.finish()
 
-    async def _start(self, run: Run, seconds: float) -> "_Process":
-        process = _Process(run, self._launch, seconds)
-        await process.settled.wait()
+    async def close(self) -> None:
+        """Let the pool's idle processes run their shutdown hooks. The rest end with this one."""
+        self._pool_size = 0
+        while not self._idle.empty():
+            self._idle.get_nowait().close()
+        if closing := [each.exited for each in self._pool if not each.is_usable]:
+            await asyncio.wait(closing)
+
+    async def _run_in_pool(self, run: Run) -> Outcome:
+        process = await self._reuse(run, 0)
+        if process is None:
+            async with self._starts:
+                process = await self._reuse(run, _REUSE_SECONDS if self._pool else 0)
+                process = process or await self._start(run, self._start_seconds, is_pooled=True)
+        outcome = await process.finish()
+        # Runs that wait for other tasks keep their processes, so there can be more than slots.
+        if process.is_usable and self._idle.qsize() < self._pool_size:
+            self._idle.put_nowait(process)
+        else:
+            process.close()
+        return outcome
+
+    async def _reuse(self, run: Run, seconds: float) -> IsolatedProcess | None:
+        """Begin the run in an idle process, if there is one within so many seconds."""
+        while seconds or not self._idle.empty():
+            try:
+                async with asyncio.timeout(seconds or None):
+                    process = await self._idle.get()
+            except TimeoutError:
+                break
+            if process.is_usable:
+                await process.begin(run, self._start_seconds)
+                if process.has_begun or run.stop_reason is not None:
+                    return process
+                # It died while it was idle, which is not this task's fault.
+                run.interrupt = cancel_this_task()
+        return None
+
+    async def _start(self, run: Run, seconds: float, *, is_pooled: bool = False) -> IsolatedProcess:
+        process = IsolatedProcess(self._launch, is_pooled=is_pooled)
+        if is_pooled:
+            self._pool.add(process)
+            process.exited.add_done_callback(lambda _exited: self._pool.discard(process))
+        await process.begin(run, seconds)
         return process
 
-    async def _start_if_possible(self, run: Run) -> "_Process | None":
+    async def _start_if_possible(self, run: Run) -> IsolatedProcess | None:
         """A start-up hook may take what only one process can have, such as a port or a GPU."""
         async with self._starts:
             if time.monotonic() < self._failed_at + _OPTIONAL_START_SECONDS:
@@ -115,7 +123,7 @@ class Isolator:
             if process.has_begun or run.stop_reason is not None:
                 return process
             self._failed_at = time.monotonic()
-        outcome = await process.ended
+        outcome = await process.finish()
         cause = outcome.error.message[:300] if isinstance(outcome, Failed) else None
         log.warning("retries after a crash run in this process instead of their own", cause=cause)
         return None if run.stop_reason is None else process
@@ -128,85 +136,3 @@ class Isolator:
                 await asyncio.wait([before], timeout=max(0.0, until - time.monotonic()))
             if (task := asyncio.current_task()) is not None:
                 self._turn = task, time.monotonic() + _TURN_SECONDS
-
-
-class _Process:
-    def __init__(self, run: Run, launch: Launch, start_seconds: float) -> None:
-        self._run = run
-        self._outcome: Outcome | None = None
-        self._steps: set[asyncio.Task[Any]] = set()
-        self._process, self._pipe = pipes.spawn("synthorg.execution.isolated", FromProcess)
-        run.interrupt = self._kill
-        self.has_begun = False
-        self._too_slow = run.recorder.loop.call_later(start_seconds, self._give_up, start_seconds)
-        #: Set when the handler is called, or when the process ends before that.
-        self.settled = asyncio.Event()
-        self.ended = asyncio.create_task(self._wait())
-        self._pipe.listen(self._on_frame)
-        self._pipe.send(
-            Job(launch, run.id, run.lease, replace(run.assignment, timeout=None), *run.stored)
-        )
-
-    async def _wait(self) -> Outcome:
-        try:
-            code = await self._process.wait()
-        finally:
-            self._process.kill()
-            self._pipe.close()
-            self._too_slow.cancel()
-            self.settled.set()
-            await cancel_and_wait(*self._steps)
-        if self.has_begun:
-            self._run.end()
-        lost = ErrorInfo("WorkerLost", f"its own process {describe_exit(code)}")
-        return self._outcome or Failed(lost, "worker_lost")
-
-    def _kill(self) -> None:
-        # A child in a session of its own, as a browser often is, has left the process group.
-        family: list[psutil.Process] = []
-        if self._process.returncode is None:
-            with contextlib.suppress(psutil.Error):
-                family = psutil.Process(self._process.pid).children(recursive=True)
-        self._process.kill()
-        for member in family:
-            with contextlib.suppress(psutil.Error):
-                member.kill()
-
-    def _give_up(self, seconds: float) -> None:
-        self._fail_to_start(ErrorInfo("StartupError", f"it was not ready after {seconds:g} s"))
-
-    def _fail_to_start(self, error: ErrorInfo) -> None:
-        message = (
-            "the task's own process, which loads the app and runs its start-up hooks again, "
-            f"could not start: {error.message}"
-        )
-        self._outcome = Failed(replace(error, message=message[:MAX_ERROR_CHARACTERS]))
-        self._kill()
-
-    def _on_frame(self, frame: FromProcess) -> None:
-        if isinstance(frame, Begun):
-            self.has_begun = True
-            self._too_slow.cancel()
-            self.settled.set()
-            self._run.begin()
-        elif isinstance(frame, Reported):
-            self._run.recorder.report(frame.report)
-        elif isinstance(frame, StepDone):
-            storing = asyncio.create_task(self._store(frame.step))
-            self._steps.add(storing)
-            storing.add_done_callback(self._steps.discard)
-        elif isinstance(frame, Failed) and not self.has_begun:
-            self._fail_to_start(frame.error)
-        else:
-            self._outcome = frame
-            self._run.end()
-            timer = self._run.recorder.loop.call_later(_CLOSING_SECONDS, self._kill)
-            self.ended.add_done_callback(lambda _ended: timer.cancel())
-
-    async def _store(self, step: Step) -> None:
-        try:
-            await self._run.recorder.store_step(self._run.id, step)
-        except RequestError as error:
-            self._pipe.send(StepStored(step.name, str(error)))
-        else:
-            self._pipe.send(StepStored(step.name, None))

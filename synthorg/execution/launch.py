@@ -8,7 +8,7 @@ from msgspec import Struct, field
 from msgspec.structs import replace
 
 from synthorg import tracing
-from synthorg.logs import configure_logging
+from synthorg.logs import configure_logging, reassert_logging, share_logging
 
 if TYPE_CHECKING:
     from synthorg.config import Settings
@@ -42,7 +42,11 @@ class Launch(Struct, frozen=True):
         from synthorg.execution.loading import load_app
 
         settings = self.prepare()
-        app = load_app(self.app)
+        share_logging(force_level="level" in settings.log.model_fields_set)
+        try:
+            app = load_app(self.app)
+        finally:
+            reassert_logging()
         if own := {
             key: value
             for key, value in (("api_url", app.api_url), ("token", app.token))

@@ -2,6 +2,7 @@
 
 import traceback
 from pathlib import Path
+from types import TracebackType
 from typing import Literal
 
 from msgspec import Raw, Struct
@@ -92,6 +93,22 @@ def classify(error: BaseException) -> Failed:
     return Failed(info, retry_after=float(min(after or 0, MAX_SECONDS)) if valid else None)
 
 
+def traceback_to_log(outcome: Failed, error: BaseException | None) -> dict[str, object]:
+    """Return a log call's arguments. From an isolated process, there is only the text."""
+    if outcome.error.traceback is None or outcome.error.type == Retry.__name__:
+        return {}
+    if error is None:
+        return {"exception": outcome.error.traceback.rstrip()}
+    return {"exc_info": (type(error), error, _users_frames(error))}
+
+
+def _users_frames(error: BaseException) -> TracebackType | None:
+    frames = error.__traceback__
+    while frames is not None and frames.tb_frame.f_code.co_filename.startswith(_OWN_FOLDER):
+        frames = frames.tb_next
+    return frames
+
+
 def _text_of(error: object) -> str:
     try:
         return str(error)
@@ -101,9 +118,7 @@ def _text_of(error: object) -> str:
 
 def _trace(error: BaseException) -> str | None:
     try:
-        frames = error.__traceback__
-        while frames is not None and frames.tb_frame.f_code.co_filename.startswith(_OWN_FOLDER):
-            frames = frames.tb_next
+        frames = _users_frames(error)
         return _storable("".join(traceback.format_exception(type(error), error, frames)))
     except BaseException:
         return None

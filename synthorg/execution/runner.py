@@ -91,6 +91,11 @@ class Runner:
     def free(self) -> int:
         return self._slots.free - self.claiming
 
+    @property
+    def lent(self) -> int:
+        """How many runs have no slot, since they wait for other tasks."""
+        return self.running - self._slots.held
+
     async def run(self) -> None:
         """Run until cancelled."""
         await self._reporter.run()
@@ -245,5 +250,9 @@ class Runner:
 def _log_failure(run: Run, outcome: Failed) -> None:
     error = f"{outcome.error.type}: {outcome.error.message[:300]}"
     log.warning(
-        f"{run.assignment.name} failed", task_id=run.id, attempt=run.assignment.attempt, error=error
+        f"{run.assignment.name} failed",
+        task_id=run.id,
+        attempt=run.assignment.attempt,
+        error=error,
+        **outcomes.traceback_to_log(outcome, run.exception),
     )

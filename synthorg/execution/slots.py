@@ -11,8 +11,13 @@ class Slots:
     def __init__(self, count: int, on_free: Callable[[], None]) -> None:
         #: Slots that no run holds, and that no run is waiting to have back.
         self.free = count
+        self._count = count
         self._on_free = on_free
         self._resuming: deque[Slot] = deque()
+
+    @property
+    def held(self) -> int:
+        return self._count - self.free
 
     def take(self) -> "Slot":
         self.free -= 1

@@ -117,6 +117,14 @@ def run_loop(main: Coroutine[Any, Any, T]) -> T:
     return uvloop.run(main)
 
 
+def new_loop() -> asyncio.AbstractEventLoop:
+    """Make the loop that `run_loop` would, for a process that runs it by itself."""
+    import uvloop
+
+    os.register_at_fork(after_in_child=_drop_signal_handlers)
+    return uvloop.new_event_loop()
+
+
 def _drop_signal_handlers() -> None:
     # A handler's forked child shares the loop's wake-up socket, so a SIGTERM for the child, as
     # from `multiprocessing.Pool.terminate`, would stop us instead.
@@ -131,7 +139,11 @@ def exit_now(code: int) -> NoReturn:
     with contextlib.suppress(Exception):
         # Libraries flush their buffers, such as spans and metrics, in these.
         atexit._run_exitfuncs()
+    flush_output()
+    os._exit(code)
+
+
+def flush_output() -> None:
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(Exception):
             stream.flush()
-    os._exit(code)

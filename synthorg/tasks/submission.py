@@ -64,6 +64,8 @@ class Submission(Struct, forbid_unknown_fields=True):
     parent_id: Id | None = None
     metadata: JsonObject = json_field()
     trace: Annotated[dict[_TraceText, _TraceText], Meta(max_length=4)] | None = None
+    # Left out when it is not given, since an older server refuses a field that it does not know.
+    added_metadata: dict[str, Any] | msgspec.UnsetType | None = msgspec.UNSET
 
 
 class Submissions(Struct, forbid_unknown_fields=True):
@@ -125,9 +127,12 @@ def check(submission: Submission) -> ValidatedSubmission:
     metadata_text, metadata = _container(
         s.metadata, "metadata", dict, validation.MAX_METADATA_BYTES
     )
+    if s.added_metadata:
+        merged = Raw(msgspec.json.encode(metadata | s.added_metadata))
+        metadata_text, _ = _container(merged, "metadata", dict, validation.MAX_METADATA_BYTES)
     # Stored digests are compared with new ones, so this recipe must never change: a new field
-    # goes at the end, and only when it is given. The engine adds `depends_on`. `parent_id` and
-    # `trace` say who asked, not for what: two handlers that use one key must get one task.
+    # goes at the end, and only when it is given. The engine adds `depends_on`. `parent_id`,
+    # `trace` and `added_metadata` say who asked, not for what: one key must give one task.
     content = (
         (s.name, args, kwargs, metadata, s.tenant, s.idempotency_key),
         (s.queue, s.tier, s.priority, s.max_attempts, s.timeout, s.backoff, s.tokens),

@@ -19,8 +19,10 @@ import msgspec
 from synthorg.app.app import App
 from synthorg.app.handler import Handler
 from synthorg.client.target import Entry, RawOutcome, Target
+from synthorg.client.waiting import borrowed_loop
 from synthorg.config import Settings
 from synthorg.errors import SynthOrgError
+from synthorg.execution.middleware import with_middleware
 from synthorg.tasks.submission import parse_many
 from synthorg.tasks.views import Task
 from synthorg.testing.simulation import Simulation
@@ -120,7 +122,11 @@ class Bridge(Target):
 
         async def run() -> T:
             # A test may define handlers and schedules after it has opened the harness.
-            declared = (dict(self._app.handlers), list(self._app.schedules))
+            declared = (
+                dict(self._app.handlers),
+                list(self._app.schedules),
+                list(self._app.middlewares),
+            )
             if declared != self._declared:
                 self._declared = declared
                 await self.simulation.serve(self._app_for_simulation())
@@ -134,24 +140,34 @@ class Bridge(Target):
         app.handlers = {
             name: self._on_callers_loop(handler) for name, handler in app.handlers.items()
         }
+        # It has been put around each handler, so that it runs on that handler's loop.
+        app.middlewares = []
         return app
 
     def _on_callers_loop(self, handler: Handler) -> Handler:
+        def choose_loop() -> asyncio.AbstractEventLoop:
+            borrowed_loop.set(
+                loop := self._callers[-1] if self._callers else self.handler_loop.loop
+            )
+            return loop
+
+        surrounded = with_middleware(list(self._app.middlewares), handler, choose_loop)
+
         async def elsewhere(work: Coroutine[Any, Any, Any]) -> Any:
-            loop = self._callers[-1] if self._callers else self.handler_loop.loop
+            loop = choose_loop()
             return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, loop))
 
         @functools.wraps(handler.function)
         async def relay(*args: Any, **kwargs: Any) -> Any:
             async def run() -> Any:
-                return await handler.function(*args, **kwargs)
+                return await surrounded(*args, **kwargs)
 
             return await elsewhere(run())
 
         @functools.wraps(handler.function)
         def call(*args: Any, **kwargs: Any) -> Any:
             # A plain decorator around `async def` may hand its coroutine on.
-            value = handler.function(*args, **kwargs)
+            value = surrounded(*args, **kwargs)
             return elsewhere(value) if inspect.iscoroutine(value) else value
 
         function = relay if handler.is_async else call

@@ -55,7 +55,7 @@ class Child:
         self.known = False
         self.has_worked = False
         self.is_retiring = False
-        self._reserved = 0
+        self._reserved = self._lent = 0
         self._waiting: set[str] = set()
         self._final_outcomes: list[Transition] = []
         self._leases: dict[str, str] = {}
@@ -72,7 +72,7 @@ class Child:
 
     @property
     def held(self) -> int:
-        return len(self._leases)
+        return max(0, len(self._leases) - self._lent)
 
     def memory(self) -> int:
         try:
@@ -185,7 +185,7 @@ class Child:
         elif isinstance(frame, ipc.Retiring):
             self._wants_tasks, self.is_retiring = False, True
         elif isinstance(frame, ipc.Liveness):
-            self._wants_tasks = frame.accepting
+            self._wants_tasks, self._lent = frame.accepting, frame.lent
         elif isinstance(frame, ipc.Hello):
             self.hello.set_result(frame)
         elif isinstance(frame, ipc.Fatal):

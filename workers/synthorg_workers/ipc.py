@@ -84,6 +84,8 @@ class Retiring(Struct, tag=True):
 
 class Liveness(Struct, tag="Pulse"):
     accepting: bool
+    #: How many of its runs have given up their slots, to wait for other tasks.
+    lent: int = 0
 
 
 class Closing(Struct, tag=True, rename={"final_outcomes": "last_words"}):

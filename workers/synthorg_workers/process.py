@@ -50,13 +50,16 @@ class WorkerProcess(RunnerHooks):
         self._settings = settings
         self._id = new_worker_id(socket.gethostname(), os.getpid())
         self._server = ServerClient(settings, f"synthorg worker {self._id}")
+        self._isolator = Isolator(
+            worker_config.launch,
+            settings.worker.unresponsive_seconds,
+            self._waiting,
+            pool_size=worker_config.slots,
+        )
         self._runner = Runner(
             self._id,
             worker_config.slots,
-            Executor(
-                app,
-                Isolator(worker_config.launch, settings.worker.unresponsive_seconds, self._waiting),
-            ),
+            Executor(app, self._isolator),
             self._server,
             self,
             log_completions=settings.log.completions,
@@ -123,7 +126,7 @@ class WorkerProcess(RunnerHooks):
             if now >= liveness_at or accepting != self._accepting:
                 self._accepting, liveness_at = accepting, now + ipc.LIVENESS_SECONDS
                 self._consumer.serve(self._lanes if accepting else set())
-                self._pipe.send_now(ipc.Liveness(accepting))
+                self._pipe.send_now(ipc.Liveness(accepting, runner.lent))
             stuck_at = math.inf if stuck else rule.stuck_at(stopped_at)
             await self._wakeup.wait(min(liveness_at, leave_by, stuck_at) - now)
         stuck_run = runner.leases[next(iter(runner.stopping))].run if stuck else None
@@ -144,6 +147,7 @@ class WorkerProcess(RunnerHooks):
         for held in self._runner.leases.values():
             self._consumer.send_ack(held.message, ACK)
         await self._consumer.flush()
+        await self._isolator.close()
         try:
             await run_hooks(self._app.shutdown_hooks)
         except Exception:

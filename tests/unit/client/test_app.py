@@ -289,7 +289,7 @@ async def use() -> None:
     add.submit("x", 1)  # wrong
     await shout.options(delay=1).asubmit(1)  # wrong
     add.options(dealy=1)  # wrong
-    Client().get(1)  # wrong
+    Client().get(1.5)  # wrong
 """
 
 
