@@ -82,7 +82,7 @@ def parse_duration(text: str, unit: str = "seconds") -> float:
         raise ValueError(f"{text} is ambiguous; write {first}h{second}m or {first}m{second}s")
     if parts := _parts(text):
         return float(sum(Decimal(amount) * _UNITS[name] for amount, name in parts) / _UNITS[unit])
-    if re.fullmatch(_AMOUNT, text):
+    if re.fullmatch(f"{_AMOUNT}|inf", text):
         # Milliseconds are often written out, so 1.500 is a fraction here.
         return float(text)
     return parse_number(text, f"a number of {unit}, or a duration such as 30s, 5m, 1h30m or 7d")

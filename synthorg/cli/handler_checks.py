@@ -7,9 +7,10 @@ import collections
 import contextlib
 import inspect
 import re
+import types
 import typing
 from collections.abc import Sequence
-from datetime import timedelta
+from datetime import date, datetime, timedelta
 from typing import Any, NamedTuple
 
 import msgspec
@@ -26,6 +27,12 @@ from synthorg.serialization.signature import Signature
 from synthorg.tasks.views import Page
 
 _MAX_WARNINGS = 10
+_UNIONS = (typing.Union, types.UnionType)
+_EXAMPLES = {
+    date: "a date such as 2031-05-21",
+    datetime: "a time such as 2031-05-21T09:00:00Z",
+    timedelta: "a duration such as PT90S or, by name in a file, 90s",
+}
 
 
 class _Version(Struct):
@@ -107,23 +114,21 @@ class _HandlerCheck:
         schemas = [version.schema for version in handler.versions] or [handler.schema]
         self._exact = [_signature(schema, exact=True) for schema in schemas]
         self._strict = [_signature(schema, exact=False) for schema in schemas]
-        #: For each parameter, the types that the versions give it.
-        self._types: dict[str, set[Any]] = collections.defaultdict(set)
-        self._required: list[set[str]] = []
-        for schema in schemas:
-            if function := announced.rebuild(schema, exact=False):
-                for each in inspect.signature(function).parameters.values():
-                    if each.name in schema["properties"]:
-                        self._types[each.name].add(_without_none(each.annotation))
-            self._required.append(set(schema.get("required", ())) if function else set())
+        self._types = _types_by_name(schemas, exact=False)
+        self._exact_types = _types_by_name(schemas, exact=True)
+        self._required = [
+            set(schema.get("required", ())) if signature else set()
+            for schema, signature in zip(schemas, self._strict, strict=True)
+        ]
 
     def run(self, row: Row) -> tuple[Row, _Doubt | None]:
         name = self._handler.name
         call = msgspec.json.decode(row.entry.body, type=_Call)
-        if call.kwargs and row.cells:
-            typed = {key: self._read_cell(key, raw, row) for key, raw in call.kwargs.items()}
-            if any(typed[key] is not raw for key, raw in call.kwargs.items()):
-                call.kwargs, row = typed, _with_kwargs(row, typed)
+        if call.kwargs and row.location:
+            read = {key: self._read_text(key, raw, row) for key, raw in call.kwargs.items()}
+            if any(read[key] is not raw for key, raw in call.kwargs.items()):
+                call.kwargs = {key: raw for key, raw in read.items() if raw is not None}
+                row = _with_kwargs(row, call.kwargs)
         problem = self._misfit(self._strict, call) or self._missing(call)
         if problem is None:
             return row, self._wrong_case(call)
@@ -157,7 +162,9 @@ class _HandlerCheck:
         value = msgspec.json.decode(raw)
         shown = output.shorten(output.as_json(value), 80)
         message = re.sub(r", got `str`$|(?<=enum value) .*", "", message) + f": {shown}"
-        for kind in self._types[field]:
+        for kind in map(_without_none, self._types[field]):
+            if kind in _EXAMPLES:
+                return f"{field}: expected {_EXAMPLES[kind]}: {shown}"
             if typing.get_origin(kind) is typing.Literal:
                 choices = [str(each) for each in typing.get_args(kind)]
                 expected = f"; expected one of {output.shorten(', '.join(choices), 200)}"
@@ -181,29 +188,52 @@ class _HandlerCheck:
                 return _Doubt(key, text + did_you_mean(key, self._types))
         return None
 
-    def _read_cell(self, key: str, raw: Raw, row: Row) -> Raw:
-        """Turn `30s` and `a,b` into what the parameter reads. A worker converts other text."""
-        kinds = self._types.get(key, set())
-        if len(kinds) != 1 or kinds <= {str, Any}:
+    def _read_text(self, key: str, raw: Raw, row: Row) -> Raw | None:
+        """Turn text that a worker would refuse or misread into what was meant. None omits it."""
+        kinds = self._exact_types.get(key, set())
+        if len(kinds) != 1 or kinds == {str} or not bytes(raw).startswith(b'"'):
             return raw
         [kind], text = kinds, msgspec.json.decode(raw).strip()
         try:
-            if kind is int and row.cells == "text" and is_ambiguous(text):
+            is_count = set(map(_without_none, self._types[key])) == {int}
+            if is_count and row.cells != "decimal" and is_ambiguous(text):
                 parse_count(text)
-            if kind is timedelta and text and not text.upper().lstrip("+-").startswith("P"):
-                return Raw(msgspec.json.encode(timedelta(seconds=parse_duration(text))))
-        except (ValueError, OverflowError) as error:
-            if kind is int or "ambiguous" in str(error):
-                raise ConfigError(f"{self._handler.name}: {key}: {error}") from None
-        if typing.get_origin(kind) is list and text and not text.startswith("["):
-            items: list[object] = list(parse_list(text))
-            if typing.get_args(kind)[0] in (int, float):
-                if is_ambiguous(text) and "," in text:
-                    raise ConfigError(f"{key}: {text} is ambiguous; write the list in brackets")
-                with contextlib.suppress(msgspec.DecodeError):
-                    items = [msgspec.json.decode(str(item)) for item in items]
-            return Raw(msgspec.json.encode(items))
-        return raw
+            if not text:
+                has_default = not any(key in required for required in self._required)
+                is_refused = kind is not Any and typing.get_origin(kind) not in _UNIONS
+                return None if row.cells and has_default and is_refused else raw
+            value = _typed_value(text, _without_none(kind), is_cell=bool(row.cells))
+        except ValueError as error:
+            raise ConfigError(f"{self._handler.name}: {key}: {error}") from None
+        return raw if value is None else Raw(msgspec.json.encode(value))
+
+
+def _typed_value(text: str, kind: Any, *, is_cell: bool) -> object:
+    """Read `30s` or `a,b`, or return None if the text is for the worker to read."""
+    if kind is timedelta and not text.upper().lstrip("+-").startswith("P"):
+        try:
+            return timedelta(seconds=parse_duration(text))
+        except OverflowError:
+            return None
+    if not is_cell or typing.get_origin(kind) is not list or text.startswith("["):
+        return None
+    if typing.get_args(kind)[0] in (int, float):
+        if is_ambiguous(text) and "," in text:
+            raise ValueError(f"{text} is ambiguous; write the list in brackets")
+        with contextlib.suppress(msgspec.DecodeError):
+            return msgspec.json.decode(f"[{text}]")
+    return parse_list(text)
+
+
+def _types_by_name(schemas: list[Any], *, exact: bool) -> dict[str, set[Any]]:
+    """Return the types that a handler's versions give each parameter."""
+    found: dict[str, set[Any]] = {}
+    for schema in schemas:
+        if function := announced.rebuild(schema, exact=exact):
+            for each in inspect.signature(function).parameters.values():
+                if each.name in schema["properties"]:
+                    found.setdefault(each.name, set()).add(each.annotation)
+    return found
 
 
 def _signature(schema: Any, *, exact: bool) -> Signature | None:
@@ -213,7 +243,7 @@ def _signature(schema: Any, *, exact: bool) -> Signature | None:
 
 def _without_none(annotation: Any) -> Any:
     members = typing.get_args(annotation)
-    if len(members) == 2 and type(None) in members:
+    if typing.get_origin(annotation) in _UNIONS and len(members) == 2 and type(None) in members:
         annotation = next(each for each in members if each is not type(None))
     is_annotated = typing.get_origin(annotation) is typing.Annotated
     return typing.get_args(annotation)[0] if is_annotated else annotation

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from synthorg.client import Client
 
 
-def _read_by(parse: Callable[[str], object]) -> Parameter:
+def _read_by(parse: Callable[[str], object], metavar: str) -> Parameter:
     def convert(_type: object, tokens: Sequence[Token]) -> object:
         token = tokens[-1]
         try:
@@ -23,15 +23,18 @@ def _read_by(parse: Callable[[str], object]) -> Parameter:
         except ValueError as error:
             raise ConfigError(f"{token.keyword} {token.value[:80]}: {error}") from None
 
-    return Parameter(converter=convert)
+    return Parameter(converter=convert, metavar=metavar)
 
 
-DURATION = _read_by(parse_duration)
+DURATION = _read_by(parse_duration, "DURATION")
 # The parser's own conversion would round 50.000 and 1.5.
-COUNT = _read_by(parse_count)
+COUNT = _read_by(parse_count, "INT")
 Duration = Annotated[float | None, DURATION]
 Count = Annotated[int | None, COUNT]
-ApiUrl = Annotated[str | None, Parameter(help="The API's address (http://127.0.0.1:3001).")]
+ApiUrl = Annotated[
+    str | None,
+    Parameter(help="The API's address, if not as the settings say (http://127.0.0.1:3001)."),
+]
 Json = Annotated[bool, Parameter(help="Print JSON, for programs.")]
 Yes = Annotated[bool, Parameter(alias="-y", help="Ask no question. SYNTHORG_YES does the same.")]
 Limit = Annotated[int, COUNT, Parameter(help="Show at most this many.", validator=Number(gte=1))]

@@ -152,12 +152,17 @@ def _json_fields(item: Raw, name: str | None, location: str) -> dict[str, Any]:
 
 
 def _read_option(key: str, raw: Raw, location: str) -> object:
-    """Read `"30s"` and `"a,b"` where a task's own option is a duration or a list."""
-    read = _TYPED_OPTIONS.get(key)
-    if read is None or not bytes(raw).startswith(b'"'):
+    """Read `"30s"`, `"a,b"` and `2.0` where a task's option is a duration, a list or a count."""
+    if (read := _TYPED_OPTIONS.get(key)) is None:
+        return raw
+    text = str(raw, "utf-8")
+    if text.startswith('"'):
+        with as_usage_errors(location):
+            text = validation.decode(raw, str)
+    elif read is not parse_count or not text[0].isdigit():
         return raw
     try:
-        return read(text := msgspec.json.decode(raw))
+        return read(text)
     except ValueError as error:
         raise ConfigError(f"{location}: {key} {text[:80]!r}: {error}") from None
 

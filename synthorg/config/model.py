@@ -100,11 +100,6 @@ class LogSettings(Section):
     format: Literal["text", "json"] = "text"
     completions: bool = False
 
-    @field_validator("level", "format", mode="before")
-    @classmethod
-    def _any_case(cls, value: object) -> object:
-        return value.lower() if isinstance(value, str) else value
-
 
 class Settings(Section):
     """All settings. `load_settings` reads them; `Settings()` is the defaults."""

@@ -5,7 +5,7 @@ import types
 import typing
 from collections.abc import Iterator
 from datetime import timedelta
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
@@ -48,6 +48,8 @@ class Section(BaseModel):
                 return parse_json(value)
             except (ValueError, RecursionError):
                 raise ValueError("not valid JSON") from None
+        if kind is Literal:
+            return value.strip().lower()
         if kind is list:
             return parse_list(value)
         return (

@@ -53,9 +53,8 @@ def expand(
             return value
         if operator.endswith("-"):
             return _REFERENCE.sub(replace, found["rest"])
-        remedy = f"set it in the environment or in .env, or write ${{{name}:-default}}"
-        if found["bare"]:
-            remedy = "set it in the environment or in .env, or write $$ for a plain $"
+        remedy = "set it in the environment or in .env"
+        remedy += ", or write $$ for a plain $" if found["bare"] else ""
         state = "not set" if value is None else "empty"
         raise _Missing(f"the variable {name} is {state}; {found['rest'] or remedy}")
 

@@ -85,7 +85,7 @@ def rebuild(schema: Any, *, exact: bool) -> Callable[..., None] | None:
 
 
 def _parameters(schema: dict[str, Any], exact: bool) -> list[Parameter]:
-    properties = schema["properties"]
+    properties, required = schema["properties"], set(schema.get("required", ()))
     # Workers of the first release say nothing of positions.
     rules = CallRules([], 0, True, [])
     if KEY in schema:
@@ -94,14 +94,9 @@ def _parameters(schema: dict[str, Any], exact: bool) -> list[Parameter]:
     def parameter(name: str, kind: Any) -> Parameter:
         own = properties[name]
         annotation = _annotation(own, schema) if name in rules.exact or not exact else Any
-        # Only a default of None changes what a parameter takes.
-        default = None if own.get("default") is None else ...
-        required = name in schema.get("required", ())
-        if required and KEY not in schema:
-            default, required = ..., False
-        return Parameter(
-            name, kind, default=Parameter.empty if required else default, annotation=annotation
-        )
+        # A default of None makes null fit, and the schema's own type says so already.
+        default: object = Parameter.empty if KEY in schema and name in required else ...
+        return Parameter(name, kind, default=default, annotation=annotation)
 
     def free_name(name: str) -> str:
         return free_name(f"{name}_") if name in properties else name

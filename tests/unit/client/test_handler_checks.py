@@ -166,8 +166,23 @@ def test_cells_take_durations_and_lists():
     }
 
 
+def test_an_empty_cell_means_the_default_where_a_worker_would_refuse_it():
+    def some(a: str = "x", b: int = 1, c: int | None = 1, d=1, e: bool = True): ...
+
+    [row], _ = check(announce(some), "a,b,c,d,e\n,,,,no")
+    assert json.loads(row.entry.body)["kwargs"] == {"a": "", "c": "", "d": "", "e": "no"}
+
+
+def test_a_cell_is_left_as_it_is_for_a_type_with_its_own_validator():
+    def tag(tags: Annotated[list[str], BeforeValidator(lambda text: text.split("/"))]): ...
+
+    [row], _ = check(announce(tag), "tags\na/b")
+    assert json.loads(row.entry.body)["kwargs"] == {"tags": "a/b"}
+
+
 def test_a_task_in_a_file_takes_durations_and_lists():
-    task = {"name": "a", "delay": "5m", "timeout": "500ms", "depends_on": "x, y"}
+    task = {"name": "a", "delay": "5m", "timeout": "500ms", "depends_on": "x, y", "tokens": 2.0}
     [row], _ = check([], json.dumps(task), None, "t.json")
     sent = json.loads(row.entry.body)
     assert (sent["delay"], sent["timeout"], sent["depends_on"]) == (300, 0.5, ["x", "y"])
+    assert repr(sent["tokens"]) == "2"

@@ -183,13 +183,14 @@ def test_counts(written):
 def test_lists_take_commas_and_words_stay_words(monkeypatch):
     monkeypatch.setenv("SYNTHORG_COMMUNICATION__MESSAGE_BUS__CHANNELS", "#a, #b")
     settings = load(
-        "routing: {tiers: [no, on, 1], tier_overrides: {yes: no}}\nlog: {completions: yes}\n"
+        "routing: {tiers: [no, on, 1], tier_overrides: {yes: no}}\n"
+        "log: {completions: yes, level: DEBUG}\n"
         "communication: {transport: {options: {size: 3, fast: true, key: ${SET}}}}"
     )
     assert settings.communication.message_bus.channels == ["#a", "#b"]
     assert settings.routing.tiers == ["no", "on", "1"]
     assert settings.routing.tier_overrides == {"yes": "no"}
-    assert settings.log.completions is True
+    assert (settings.log.completions, settings.log.level) == (True, "debug")
     assert settings.communication.transport.options == {"size": 3, "fast": True, "key": "hunter2"}
 
 
