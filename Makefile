@@ -44,7 +44,7 @@ test-node: .venv/.installed-dev
 test-network: .venv/.installed-dev
 	$(BIN)/python -m pytest -q tests/network $(ARGS)
 
-# Needs redis-server and wrk. ARGS="--help" lists the cases.
+# Needs redis-server, PostgreSQL and wrk. ARGS="--help" lists the cases.
 bench: .venv/.installed-dev .venv-peers/.installed
 	$(BIN)/python -m benchmarks $(ARGS)
 
@@ -68,5 +68,5 @@ $(BIN)/python:
 
 .venv-peers/.installed: benchmarks/peers/requirements.txt
 	$(PYTHON) -m venv .venv-peers
-	.venv-peers/bin/python -m pip install --quiet --disable-pip-version-check -r $<
+	.venv-peers/bin/python -m pip install --quiet --disable-pip-version-check --no-deps -r $<
 	@touch $@

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import math
 import statistics
 import subprocess
 import sys
@@ -14,18 +15,32 @@ from pathlib import Path
 
 import psutil
 
-from tests.support.system import Server, System
+from tests.support.system import Server, System, Worker
+from tests.support.waiting import until
 
 FOLDER = Path(__file__).parent
 APP = "bench_synthorg:app"
 
+#: Worker processes, and then slots, threads, prefetched tasks or the batch size for each.
+Tuning = tuple[int, int]
+
+
+class Stall(Exception):
+    """A workload stopped making progress, or ran out of time."""
+
 
 @dataclass(frozen=True)
 class Size:
-    """How much a case does. Calling it scales a count."""
+    """How much a case does, and with whom. Calling it scales a count."""
 
     scale: float
     rounds: int
+    #: With none named, all take part.
+    contenders: tuple[str, ...] = ()
+    #: The contenders whose settings are given, and not searched for.
+    tunings: tuple[tuple[str, Tuning], ...] = ()
+    handlers: tuple[str, ...] = ("async", "def")
+    without_fsync: bool = True
 
     def __call__(self, count: int) -> int:
         return max(1, round(count * self.scale))
@@ -46,14 +61,34 @@ def processes() -> Iterator[System]:
 
 @contextlib.contextmanager
 def deployment(
-    *arguments: str, workers: int = 1, concurrency: int = 200, settings: dict | None = None
+    *arguments: str,
+    workers: int = 1,
+    concurrency: int = 200,
+    flags: bool = True,
+    settings: dict | None = None,
 ) -> Iterator[Server]:
-    """SynthOrg as users get it: HTTP, JetStream, separate workers, fsync on."""
+    """SynthOrg as users get it: HTTP, JetStream, separate workers, fsync on.
+
+    Without `flags`, the worker has its own defaults for processes and slots.
+    """
     with processes() as system:
         server = system.server(*arguments, settings=settings)
-        if workers:
+        if not flags:
+            command = ["worker", "start", "--app", APP, "--api-url", server.url]
+            _wait_for_all_processes(server, Worker(system, "worker", command).start())
+        elif workers:
             system.worker(server, "--concurrency", concurrency, app=APP, workers=workers)
         yield server
+
+
+def _wait_for_all_processes(server: Server, worker: Worker) -> None:
+    """How many it starts is its own choice, so wait until no more join."""
+    joined = len(until(lambda: worker.pids(server), 60))
+    while True:
+        time.sleep(1)
+        before, joined = joined, len(worker.pids(server))
+        if joined == before:
+            return
 
 
 def produce(python: str, module: str, url: str, *arguments: object) -> dict:
@@ -69,11 +104,13 @@ def bulk_rate(server: Server, count: int, handler: str = "async") -> float:
     return produce(sys.executable, "bench_synthorg", server.url, "bulk", handler, count)["rate"]
 
 
-def fill(server: Server, count: int, fields: Callable[[int], dict] = lambda _n: {}) -> None:
-    """Submit no-op tasks."""
+def fill(server: Server, count: int, fields: Callable[[int], dict] = lambda _n: {}) -> list[str]:
+    """Submit no-op tasks, and return their ids."""
+    ids = []
     for start in range(0, count, 5000):
         numbers = range(start, min(count, start + 5000))
-        server.submit_all({"name": "noop_async", "args": [n], **fields(n)} for n in numbers)
+        ids += server.submit_all({"name": "noop_async", "args": [n], **fields(n)} for n in numbers)
+    return ids
 
 
 def wait_completed(server: Server, count: int) -> int:
@@ -96,20 +133,32 @@ def megabytes(pid: int) -> float:
 
 
 def interleave(cases: Mapping[str, Callable[[], float]], rounds: int) -> dict[str, list[float]]:
-    """Measure each case once a round, so that a slow minute touches all alike."""
+    """Measure each case once a round, so that a slow minute touches all alike. A stall is NaN."""
     figures: dict[str, list[float]] = {name: [] for name in cases}
     for _ in range(rounds):
         for name, measure in cases.items():
-            figures[name].append(measure())
+            try:
+                figures[name].append(measure())
+            except Stall as stall:
+                figures[name].append(math.nan)
+                print(f"  {name} stalled: {stall}", flush=True)
+                continue
             print(f"  . {name}: {figures[name][-1]:,.2f}", file=sys.stderr, flush=True)
     return figures
 
 
 def show(title: str, figures: Mapping[str, list[float]], against: str) -> dict[str, float]:
     """Print the median and the spread of each, and its ratio to one of them. Return the medians."""
-    medians = {name: statistics.median(values) for name, values in figures.items()}
+    stalls = {name: sum(map(math.isnan, values)) for name, values in figures.items()}
+    medians = {
+        name: math.nan if stalls[name] else statistics.median(values)
+        for name, values in figures.items()
+    }
     print(f"\n{title}\n{'':46}{'median':>10}{'lowest':>10}{'highest':>10}{'ratio':>8}")
     for name, values in figures.items():
+        if stalls[name]:
+            print(f"{name:46}stalled in {stalls[name]} of {len(values)} rounds", flush=True)
+            continue
         digits = 0 if medians[name] >= 100 else 2
         row = (f"{value:10,.{digits}f}" for value in (medians[name], min(values), max(values)))
         print(f"{name:46}{''.join(row)}{medians[name] / medians[against]:8.2f}", flush=True)

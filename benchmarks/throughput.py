@@ -66,7 +66,10 @@ def ceiling(size: Size) -> None:
             count, "--database-url", shared_postgres().new_database()
         ),
     }
-    show(f"Bulk, {count:,} tasks (tasks/s)", interleave(cases, size.rounds), "nats-py alone")
+    figures = interleave(cases, size.rounds)
+    medians = show(f"Bulk, {count:,} tasks (tasks/s)", figures, "nats-py alone")
+    ratio = medians["SynthOrg 1x200, PostgreSQL"] / medians["SynthOrg 1x200"]
+    print(f"PostgreSQL reaches {ratio:.2f} of SQLite's rate")
 
 
 def limits(size: Size) -> None:

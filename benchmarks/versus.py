@@ -1,8 +1,9 @@
-"""SynthOrg beside Celery, Dramatiq and Taskiq, and beside a bare FastAPI route."""
+"""SynthOrg beside other Python task queues, and beside a bare FastAPI route."""
 
 import contextlib
 import functools
 import re
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -13,23 +14,44 @@ from dataclasses import replace
 import httpx
 
 from benchmarks import chart
-from benchmarks.contenders import Contender, need, running
+from benchmarks.contenders import STORES, Contender, need, running
 from benchmarks.harness import Size, deployment, interleave, show
 from benchmarks.peers import measuring
 from tests.support.broker import free_port
 
-_PEERS = ("Taskiq", "Dramatiq", "Celery")
+_PEERS = ("PgQueuer", "BullMQ", "streaq", "Taskiq", "Dramatiq", "Celery")
 _BODY = '{"name": "noop_async", "args": [1]}'
 
 
 @functools.cache
 def _tuned(name: str, size: Size) -> Contender:
-    return Contender(name).tuned(size(20_000 if name == "SynthOrg" else 3000))
+    if tuning := dict(size.tunings).get(name):
+        return Contender(name, tuning=tuning)
+    return Contender(name).tuned(size(20_000 if name in ("SynthOrg", "PgQueuer") else 3000))
+
+
+def _chosen(size: Size, names: tuple[str, ...]) -> list[Contender]:
+    return [_tuned(name, size) for name in names if name in (size.contenders or names)]
+
+
+def _ours(size: Size) -> list[Contender]:
+    tuned = _chosen(size, ("SynthOrg",))
+    return tuned and [*tuned, Contender("SynthOrg")]
 
 
 def _with_peers(size: Size, names: tuple[str, ...] = _PEERS) -> list[Contender]:
-    peers = [_tuned(name, size) for name in names]
-    return [*peers, *(replace(peer, fsync=False) for peer in peers)]
+    peers = _chosen(size, names)
+    return [*peers, *(replace(peer, fsync=False) for peer in peers if size.without_fsync)]
+
+
+def _compare(title: str, cases: dict, peers: list[Contender], size: Size) -> dict[str, float]:
+    """Show each rate beside that of the fastest peer that has fsync on, as SynthOrg has."""
+    if not cases:
+        return {}
+    figures = interleave(cases, size.rounds)
+    durable = [str(peer) for peer in peers if peer.fsync] or list(figures)[:1]
+    fastest = max(durable, key=lambda name: statistics.median(figures[name]))
+    return show(f"{title}; the ratio is to {fastest}", figures, fastest)
 
 
 def _rates(contenders: list[Contender], case: str, count: int, handler: str = "async") -> dict:
@@ -43,15 +65,13 @@ def _rates(contenders: list[Contender], case: str, count: int, handler: str = "a
 
 def bulk(size: Size) -> None:
     """No-op tasks, from the first submit to the last stored result."""
-    ours, peers, count = (
-        [_tuned("SynthOrg", size), Contender("SynthOrg")],
-        _with_peers(size),
-        size(50_000),
-    )
-    cases = _rates(ours, "bulk", count) | _rates(ours, "bulk", count, "def")
-    figures = interleave(cases | _rates(peers, "bulk", count), size.rounds)
-    fastest = max((str(peer) for peer in peers if peer.fsync), key=lambda name: sum(figures[name]))
-    medians = show(f"Bulk, {count:,} tasks (tasks/s)", figures, fastest)
+    ours, peers, count, cases = _ours(size), _with_peers(size), size(50_000), {}
+    for handler in size.handlers:
+        cases |= _rates(ours, "bulk", count, handler)
+    cases |= _rates(peers, "bulk", count)
+    medians = _compare(f"Bulk, {count:,} tasks (tasks/s)", cases, peers, size)
+    for name in dict.fromkeys(each.name for each in [*ours, *peers]):
+        print(f"{name} stores {STORES[name]}.")
     print(
         f"The chart is in {chart.draw(f'{count:,} no-op tasks, submit to stored result', medians)}"
     )
@@ -60,16 +80,15 @@ def bulk(size: Size) -> None:
 def gathered(size: Size) -> None:
     """`asubmit`, 50 at a time, to the last stored result."""
     peers = _with_peers(size, ("Taskiq",))
-    contenders = [_tuned("SynthOrg", size), Contender("SynthOrg"), *peers]
-    figures = interleave(_rates(contenders, "gathered", size(10_000)), size.rounds)
-    show("Submits 50 at a time, to stored result (tasks/s)", figures, str(peers[0]))
+    cases = _rates([*_ours(size), *peers], "gathered", size(10_000))
+    _compare("Submits 50 at a time, to stored result (tasks/s)", cases, peers, size)
 
 
 def loop(size: Size) -> None:
     """`submit` in a plain loop, while workers run the tasks."""
-    contenders = [_tuned("SynthOrg", size), Contender("SynthOrg"), *_with_peers(size)]
-    figures = interleave(_rates(contenders, "loop", size(2000)), size.rounds)
-    show("Submits in a plain loop (submits/s)", figures, str(_tuned("Celery", size)))
+    peers = _with_peers(size)
+    cases = _rates([*_ours(size), *peers], "loop", size(2000))
+    _compare("Submits in a plain loop (submits/s)", cases, peers, size)
 
 
 @contextlib.contextmanager
@@ -98,9 +117,10 @@ def latency(size: Size) -> None:
         slowest.setdefault(name, []).append(found["p99"])
         return found["median"]
 
+    ours = [Contender("SynthOrg")] if "SynthOrg" in (size.contenders or ["SynthOrg"]) else []
     cases = {"httpx to a bare route": round_trips} | {
         str(each): functools.partial(each.measure, "latency", "async", count)
-        for each in [Contender("SynthOrg"), *(_tuned(name, size) for name in _PEERS)]
+        for each in [*ours, *_chosen(size, ("Taskiq", "Dramatiq", "Celery"))]
     }
     medians = interleave({name: functools.partial(median, name) for name in cases}, size.rounds)
     show("Submit to start, median (ms)", medians, "httpx to a bare route")

@@ -29,6 +29,12 @@ async def nap(seconds: float) -> None:
     await asyncio.sleep(seconds)
 
 
+@app.task
+async def hold(text: str) -> int:
+    await asyncio.sleep(1)
+    return len(text)
+
+
 @app.task(backoff=0.01, max_attempts=2)
 async def fail(times: int) -> None:
     if current_task().attempt <= times:

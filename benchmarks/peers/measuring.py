@@ -4,14 +4,18 @@ A contender's module runs as `python MODULE CASE HANDLER COUNT`, and prints one 
 """
 
 import json
+import os
 import statistics
 import sys
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
 
 PACE = 0.02
 AT_A_TIME = 50
+BATCH = 1000
 
 
 def in_threads(submit: Callable[[int], object], count: int, threads: int = 8) -> list:
@@ -19,6 +23,11 @@ def in_threads(submit: Callable[[int], object], count: int, threads: int = 8) ->
     parts = [range(count * n // threads, count * (n + 1) // threads) for n in range(threads)]
     with ThreadPoolExecutor(threads) as pool:
         return [key for keys in pool.map(lambda part: [*map(submit, part)], parts) for key in keys]
+
+
+def in_batches(submit: Callable[[range], list], count: int) -> list:
+    parts = (range(start, min(count, start + BATCH)) for start in range(0, count, BATCH))
+    return [key for part in parts for key in submit(part)]
 
 
 def poll(fetch: Callable[[Sequence], list], keys: Sequence) -> list:
@@ -48,7 +57,33 @@ def spread(seconds: Sequence[float]) -> dict[str, float]:
     }
 
 
-def main(submit: dict[str, Callable[[str, int], list]], collect: Callable[[list], list]) -> None:
+def act(
+    produce: Callable[[], None],
+    work: Callable[[int], None],
+    install: Callable[[], None] = lambda: None,
+) -> None:
+    """For a module that also runs as `MODULE install`, and as one process of `MODULE worker N`."""
+    if sys.argv[1] == "install":
+        install()
+    elif sys.argv[1] == "worker":
+        work(int(sys.argv[2]))
+    else:
+        produce()
+
+
+def say_ready() -> None:
+    Path(os.environ["BENCH_READY"], str(os.getpid())).touch()
+
+
+def _each_is_one_more(keys: list, results: list) -> bool:
+    return results == list(range(1, len(keys) + 1))
+
+
+def main(
+    submit: dict[str, Callable[[str, int], list]],
+    collect: Callable[[list], Any],
+    is_right: Callable[[list, Any], bool] = _each_is_one_more,
+) -> None:
     """`submit` has a function for each case, which returns what `collect` needs.
 
     The case `loop` times the submits alone, and the others the results too.
@@ -62,7 +97,7 @@ def main(submit: dict[str, Callable[[str, int], list]], collect: Callable[[list]
     seconds = (submitted if case == "loop" else time.perf_counter()) - began
     if case == "latency":
         print(json.dumps(spread(results)))
-    elif results == list(range(1, count + 1)):
+    elif len(keys) == count and is_right(keys, results):
         print(json.dumps({"rate": count / seconds}))
     else:
         raise SystemExit("a result is wrong")

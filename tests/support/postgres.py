@@ -22,7 +22,8 @@ _USER = "nobody" if os.geteuid() == 0 else None
 
 
 class PostgresServer:
-    def __init__(self):
+    def __init__(self, programs=_BIN):
+        self._programs = programs
         self.folder = Path(tempfile.mkdtemp(prefix="synthorg-pg-"))
         self.port = free_port()
         self.process = None
@@ -64,7 +65,7 @@ class PostgresServer:
 
     def _spawn(self, program, *options):
         with (self.folder / "log").open("ab") as log:
-            command = [_BIN / program, "-D", self.folder / "data", *options]
+            command = [self._programs / program, "-D", self.folder / "data", *options]
             return subprocess.Popen(command, user=_USER, cwd=self.folder, stdout=log, stderr=log)
 
     def _log(self):
