@@ -28,6 +28,7 @@ _FROM_THE_DATABASE = re.compile(
 _EXPLAINED_BY_THE_WRITER = re.compile(r"GET /api/v1/(tasks|schedules)(/[^/]+)?")
 _LACKS_EXPLANATION = re.compile(rb'"status":"queued","waiting_on":null|"conflict":null')
 _EXPLANATION_TIMEOUT = 0.5
+_LARGEST_KEPT = 256 * 1024
 
 _FORWARDED = b"x-synthorg-forwarded"
 _OF_ONE_HOP = frozenset({b"connection", b"keep-alive", b"transfer-encoding", b"expect", b"date"})
@@ -53,6 +54,31 @@ class _Exchange:
     async def send(self, message: Message) -> None:
         self.is_untouched, self.has_answer = False, True
         await self._send(message)
+
+
+class _KeptAnswer:
+    """An answer that is held back, unless it is too large to keep outside the budgets."""
+
+    def __init__(self) -> None:
+        self.status = 0
+        self.is_whole = True
+        self._messages: list[Message] = []
+
+    @property
+    def may_lack_explanation(self) -> bool:
+        body = b"".join(each.get("body", b"") for each in self._messages)
+        return not self.is_whole or _LACKS_EXPLANATION.search(body) is not None
+
+    async def send(self, message: Message) -> None:
+        if message["type"] == "http.response.start":
+            self.status = message["status"]
+            self.is_whole = int(dict(message["headers"]).get(b"content-length", 0)) <= _LARGEST_KEPT
+        if self.is_whole:
+            self._messages.append(message)
+
+    async def pass_on(self, send: Send) -> None:
+        for message in self._messages:
+            await send(message)
 
 
 class Forwarder:
@@ -87,22 +113,46 @@ class Forwarder:
 
     async def _show(self, scope: Scope, receive: Receive, send: Send) -> None:
         """Only the writer knows why a task waits or a schedule conflicts: ask, if it is quick."""
-        own: list[Message] = []
+        own, original = _KeptAnswer(), dict(scope)
         try:
-            await self._app(scope, receive, _keeping(own))
-            address = self._address_for(scope)
-            if address and any(_LACKS_EXPLANATION.search(each.get("body", b"")) for each in own):
-                asked = parse_qsl(scope["query_string"].decode("latin-1"))
-                query = urlencode([pair for pair in asked if pair[0] != "wait"]).encode()
-                theirs: list[Message] = []
-                exchange = _Exchange({**scope, "query_string": query}, receive, _keeping(theirs))
-                with contextlib.suppress(httpx.TransportError, TimeoutError, ClientDisconnect):
-                    async with asyncio.timeout(_EXPLANATION_TIMEOUT):
-                        await self._relay(exchange, address)
-                    own = theirs if theirs[0]["status"] == 200 else own
-        finally:
-            for message in own:
+            await self._app(scope, receive, own.send)
+        except Exception:
+            await own.pass_on(send)
+            raise
+        asked = parse_qsl(scope["query_string"].decode("latin-1"))
+        query = urlencode([pair for pair in asked if pair[0] != "wait"]).encode()
+        scope = {**original, "query_string": query}
+        address = self._address_for(scope) if own.may_lack_explanation else None
+        if address and await self._ask_writer(scope, receive, send, address):
+            return
+        if own.is_whole:
+            await own.pass_on(send)
+        else:
+            await self._app(scope, receive, send)
+
+    async def _ask_writer(self, scope: Scope, receive: Receive, send: Send, address: str) -> bool:
+        """Pass on the writer's answer, if it is quick and a success. Say whether it was."""
+        theirs, has_begun = _KeptAnswer(), False
+
+        async def pass_on(message: Message) -> None:
+            nonlocal has_begun
+            await theirs.send(message)
+            # One that is too large to keep goes out as it comes, at its reader's pace.
+            if theirs.status == 200 and not theirs.is_whole:
+                if not has_begun and timeout.expired():
+                    raise TimeoutError
+                has_begun = True
+                timeout.reschedule(None)
                 await send(message)
+
+        with contextlib.suppress(httpx.TransportError, TimeoutError, ClientDisconnect):
+            async with asyncio.timeout(_EXPLANATION_TIMEOUT) as timeout:
+                relay = self._relay(_Exchange(scope, receive, pass_on), address)
+                await self._until_writer_changes(relay)
+            if theirs.status == 200 and theirs.is_whole:
+                await theirs.pass_on(send)
+                return True
+        return has_begun
 
     async def _forward(self, exchange: _Exchange) -> None:
         """A request that finds no writer waits out a takeover."""
@@ -175,13 +225,6 @@ class Forwarder:
                     {"type": "http.response.body", "body": chunk, "more_body": True}
                 )
             await exchange.send({"type": "http.response.body"})
-
-
-def _keeping(messages: list[Message]) -> Send:
-    async def keep(message: Message) -> None:
-        messages.append(message)
-
-    return keep
 
 
 def _end_to_end(headers: list[tuple[bytes, bytes]]) -> list[tuple[bytes, bytes]]:

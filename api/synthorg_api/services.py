@@ -11,6 +11,7 @@ from synthorg.broker.embedded import EmbeddedBroker
 from synthorg.config import NatsSettings, Settings
 from synthorg.engine.engine import TaskEngine
 from synthorg_api.access import AccessControl
+from synthorg_api.budget import Budgets
 
 if TYPE_CHECKING:
     from synthorg.engine.leader_election import LeaderElection
@@ -29,6 +30,7 @@ class Services:
     components: dict[str, object] = field(default_factory=dict)
     #: On PostgreSQL, where other servers may share the database.
     election: "LeaderElection | None" = None
+    budgets: Budgets = field(default_factory=Budgets)
 
     @property
     def has_writer(self) -> bool:

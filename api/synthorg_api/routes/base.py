@@ -15,9 +15,10 @@ from fastapi.routing import APIRoute
 from pydantic import AfterValidator
 
 from synthorg.config.model import Role
-from synthorg.errors import TooLarge
 from synthorg.tasks import validation
 from synthorg_api.access import Caller
+from synthorg_api.bodies import IS_REPEAT, Budgeted
+from synthorg_api.bodies import read_body as read_body
 from synthorg_api.services import services_of
 
 T = TypeVar("T")
@@ -49,7 +50,13 @@ class GuardedRoute(APIRoute):
         role = (self.openapi_extra or {}).get("x-role", "admin")
         # With no parameter to resolve, FastAPI's resolver would only cost time.
         plain = list(inspect.signature(self.endpoint).parameters) == ["request"]
-        handle = self.endpoint if plain else super().get_route_handler()
+        only_reads = role == "read" or self.methods == {"GET"}
+        handle = Budgeted(
+            self.endpoint if plain else super().get_route_handler(),
+            for_workers=role == "worker",
+            only_reads=only_reads,
+            waits=only_reads or self.path.startswith(f"{API}/agents/"),
+        )
 
         async def guarded(request: Request) -> Response:
             request.scope["caller"] = services_of(request).access.authorize(request.scope, role)
@@ -88,22 +95,9 @@ def spec(
 REFERENCE = "#/components/schemas/{name}"
 
 
-async def read_body(request: Request) -> bytes:
-    """Read the whole body, and give up as soon as it is known to be too large."""
-    declared = request.headers.get("content-length", "")
-    size = int(declared) if declared.isdigit() and len(declared) < 30 else 0
-    chunks = []
-    if size <= validation.MAX_REQUEST_BYTES:
-        size = 0
-        async for chunk in request.stream():
-            size += len(chunk)
-            if size > validation.MAX_REQUEST_BYTES:
-                break
-            chunks.append(chunk)
-        else:
-            return b"".join(chunks).removeprefix(b"\xef\xbb\xbf")
-    limit = validation.MAX_REQUEST_BYTES // validation.MIB
-    raise TooLarge(f"body: over the limit of {limit} MiB for one request", field="body")
+def wait_of(request: Request, asked: float) -> float:
+    """Return how long a long poll waits. One that is run again has waited already."""
+    return 0 if IS_REPEAT in request.scope else min(asked, LONGEST_WAIT)
 
 
 async def read_json(request: Request, shape: type[T], *, optional: bool = False) -> T:

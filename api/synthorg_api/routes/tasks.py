@@ -32,6 +32,7 @@ from synthorg_api.routes.base import (
     read_json,
     reply,
     spec,
+    wait_of,
 )
 from synthorg_api.services import services_of
 
@@ -91,13 +92,13 @@ async def read_outcomes(request: Request) -> Response:
     """The status and result of each task in order, once the first is final or the wait is over."""
     asked = await read_json(request, OutcomesRequest)
     reads = services_of(request).engine.reads
-    return reply(Page(await reads.outcomes(asked.ids, min(asked.wait, LONGEST_WAIT))))
+    return reply(Page(await reads.outcomes(asked.ids, wait_of(request, asked.wait))))
 
 
 @router.get("/tasks/{id}", **spec("read", Task))
 async def get_task(request: Request, task_id: TaskId, wait: Wait = 0) -> Response:
     """The task, as soon as it is final or the wait is over."""
-    return reply(await services_of(request).engine.reads.task(task_id, min(wait, LONGEST_WAIT)))
+    return reply(await services_of(request).engine.reads.task(task_id, wait_of(request, wait)))
 
 
 @router.get("/tasks", **spec("read", Page[Task]))

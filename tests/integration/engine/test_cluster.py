@@ -45,6 +45,14 @@ def test_failover_through_a_freeze_a_kill_a_database_crash_and_a_clean_stop(syst
     b.call("POST", "/queues/held/pause")
     held = b.submit("add", 1, 2, queue="held")
     assert b.get(f"/tasks/{held}", wait=0.01)["waiting_on"] == "paused: queue held is paused"
+    large = b.submit("echo", "x" * 2_000_000, queue="held")
+    assert b.task(large)["waiting_on"] == "paused: queue held is paused"
+    b.call("POST", f"/tasks/{large}/cancel")
+    yearly = {"task": {"name": "add"}, "cron": "@yearly"}
+    b.call("PUT", "/schedules/both", yearly)
+    b.call("PUT", "/workers/other", {"handlers": [], "app": "shop", "schedules": {"both": yearly}})
+    assert "shop declares it too" in until(lambda: b.get("/schedules/both")["conflict"])
+    b.call("POST", "/workers/other/departure")
     with b.http.stream("GET", "/events") as events:
         long = a.submit("wait_async")
         assert any(long in line for line in events.iter_lines())
@@ -52,6 +60,7 @@ def test_failover_through_a_freeze_a_kill_a_database_crash_and_a_clean_stop(syst
 
     a.signal(signal.SIGSTOP)
     assert b.task(long)["status"] == "running"
+    assert b.task(large)["args"] == ["x" * 2_000_000]
     caught = b.http.post("/tasks", json={"name": "add", "args": [1, 1], "id": "caught"})
     assert (caught.status_code, caught.json()["code"]) == (503, "no_answer")
     assert b.result(b.submit("add", 1, 1, id="caught")) == 2
