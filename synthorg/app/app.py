@@ -27,6 +27,7 @@ from synthorg.errors import ConfigError, RequestError
 from synthorg.execution.definitions import AppDefinition, Isolation, Middleware
 from synthorg.execution.registration import check_app_name
 from synthorg.serialization.encoding import encode_value
+from synthorg.serialization.signature import encode_call
 from synthorg.tasks import names, validation
 from synthorg.tasks.schedules import CatchUp, ScheduleSpec, check_schedule
 from synthorg.tasks.submission import Priority
@@ -238,7 +239,9 @@ class App(AppMessaging, AppDefinition):
         rules = {"catch_up": catch_up, "skip_if_running": skip_if_running}
         try:
             base = Template(handler, {}) if isinstance(handler, str) else handler._template
-            task = Template(base.name, {**base.options, **options}).submission(args, kwargs)
+            known = self.handlers.get(handler) if isinstance(handler, str) else handler
+            arguments = (encode_call if known is None else known._encode)(args, kwargs)
+            task = Template(base.name, {**base.options, **options}).submission(arguments)
             body = b'{"task":%b,%b' % (
                 msgspec.json.encode(task),
                 encode_value(timing | rules, "")[1:],

@@ -17,7 +17,6 @@ from synthorg.client.inputs import Label
 from synthorg.client.producer import encode_each
 from synthorg.client.target import Entry
 from synthorg.execution.definitions import HandlerDefinition, Isolation
-from synthorg.serialization.encoding import encode_arguments
 from synthorg.tasks.submission import Options
 from synthorg.tasks.validation import invalid
 
@@ -95,10 +94,7 @@ class Submitter(Generic[P, T]):
     ) -> tuple[bytes, bytes]:
         if kwargs and ("countdown" in kwargs or "eta" in kwargs):
             self._refuse_celery_options(kwargs)
-        encoded = encode_arguments(args, kwargs)
-        if (signature := self._handler._signature).may_misread:
-            signature.check(args, kwargs or {})
-        return encoded
+        return self._handler._signature.encode(args, kwargs)
 
     def _refuse_celery_options(self, kwargs: Mapping[str, object]) -> None:
         parameters = inspect.signature(self._handler.function, follow_wrapped=False).parameters
@@ -135,7 +131,9 @@ class Handler(Submitter[P, T], HandlerDefinition, Generic[P, R, T]):
         functools.update_wrapper(self, function, updated=())
         HandlerDefinition.__init__(self, function, name, defaults, isolation, scope)
         template = Template(name, {})
-        Submitter.__init__(self, self, connection, template, lambda data: self._read_result(data))
+        Submitter.__init__(
+            self, self, connection, template, lambda data: self._result.read_or_plain(data)
+        )
 
     def __call__(self, /, *args: P.args, **kwargs: P.kwargs) -> R:
         return self.function(*args, **kwargs)

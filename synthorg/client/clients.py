@@ -8,8 +8,6 @@ from collections.abc import Callable, Coroutine, Iterable, Iterator, Mapping, Se
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar, Unpack
 
-import msgspec
-
 from synthorg import tracing
 from synthorg.client import calls
 from synthorg.client.calls import Call
@@ -22,12 +20,11 @@ from synthorg.client.submit_hooks import SubmitHook
 from synthorg.client.target import Entry
 from synthorg.client.waiting import NO_RUN, current_waiter, refuse_on_worker_loop
 from synthorg.errors import Unavailable
+from synthorg.serialization.notes import read_plain
 from synthorg.tasks.views import Event
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-_decode_json = msgspec.json.decode
 
 
 class _Omitted(enum.Enum):
@@ -62,13 +59,13 @@ class _Base:
 
     def handle(self, task_id: Label) -> TaskHandle[Any]:
         """Return a handle for a task that was submitted earlier, perhaps by another process."""
-        return self._producer.find(task_id, _decode_json)
+        return self._producer.find(task_id, read_plain)
 
     def _entries(self, tasks: Iterable[Mapping[str, Any]]) -> list[Entry]:
         return encode_each(tasks, lambda task: from_mapping(task, self._hooks))
 
     def _handles(self, ids: list[str]) -> list[TaskHandle[Any]]:
-        return [self._producer.handle(task_id, _decode_json) for task_id in ids]
+        return [self._producer.handle(task_id, read_plain) for task_id in ids]
 
 
 def _access(url: str | None, token: str | _Omitted | None, ca_file: str | Path | None) -> ApiAccess:
@@ -131,7 +128,7 @@ class Client(_Base):
             task_id = self._producer.submit(
                 Template(name, options).entry(args, kwargs, self._hooks)
             )
-        return self._producer.handle(task_id, _decode_json)
+        return self._producer.handle(task_id, read_plain)
 
     def submit_many(self, tasks: Iterable[Mapping[str, Any]]) -> list[TaskHandle[Any]]:
         """Submit any number of tasks such as `{"name": "add", "args": [1, 2]}`.
@@ -232,7 +229,7 @@ class AsyncClient(_Base):
             task_id = await self._producer.asubmit(
                 Template(name, options).entry(args, kwargs, self._hooks)
             )
-        return self._producer.handle(task_id, _decode_json)
+        return self._producer.handle(task_id, read_plain)
 
     async def submit_many(self, tasks: Iterable[Mapping[str, Any]]) -> list[TaskHandle[Any]]:
         """Like `Client.submit_many`."""

@@ -14,7 +14,8 @@ from synthorg.client.inputs import HasId as HasId
 from synthorg.client.inputs import Label, as_fields, as_text
 from synthorg.client.submit_hooks import SubmitHook, added_metadata
 from synthorg.client.target import Entry
-from synthorg.serialization.encoding import encode_arguments, encode_value
+from synthorg.serialization.encoding import encode_value
+from synthorg.serialization.signature import encode_call
 from synthorg.tasks import validation
 from synthorg.tasks.names import new_id
 from synthorg.tasks.submission import Priority, Submission, check
@@ -76,7 +77,7 @@ class Template:
         kwargs: Mapping[str, object] | None = None,
         hooks: Sequence[SubmitHook] = (),
     ) -> Entry:
-        return self.fill(encode_arguments(args, kwargs), None, hooks)
+        return self.fill(encode_call(args, kwargs), None, hooks)
 
     def fill(
         self,
@@ -105,9 +106,9 @@ class Template:
         task_id = task_id or new_id()
         return Entry(task_id, self.name, b'{"id":"%b",%b}' % (task_id.encode(), content))
 
-    def submission(self, args: Sequence[object], kwargs: Mapping[str, object] | None) -> Submission:
+    def submission(self, arguments: tuple[bytes, bytes]) -> Submission:
         """Return the submission with nothing added, as a schedule holds it."""
-        body = b'{%b,"args":%b,"kwargs":%b}' % (self._fields, *encode_arguments(args, kwargs))
+        body = b'{%b,"args":%b,"kwargs":%b}' % (self._fields, *arguments)
         return msgspec.structs.replace(validation.decode(body, Submission), id=self._id)
 
 

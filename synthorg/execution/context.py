@@ -16,10 +16,10 @@ import msgspec
 from msgspec import Raw
 
 from synthorg import tracing
-from synthorg.errors import InvalidRequest, PermanentError, SynthOrgError, TooLarge
+from synthorg.errors import PermanentError, SynthOrgError
+from synthorg.execution.results import StepResult, read_results
 from synthorg.runtime.threads import run_in_thread
-from synthorg.serialization.decoding import result_of
-from synthorg.serialization.encoding import decode_returned, encode_for
+from synthorg.serialization import notes
 from synthorg.tasks import names
 from synthorg.tasks.protocol import MAX_PROGRESS_CHARACTERS, Assignment, Report, Step
 from synthorg.tasks.views import Progress
@@ -109,24 +109,50 @@ class TaskContext:
             self._tokens = min(_MAX_TOKENS, (self._tokens or 0) + int(tokens))
         self._report()
 
-    def dependency_results(self) -> list[Any]:
-        """Return the results of the tasks in `depends_on`, in that order, as plain JSON values."""
-        return [msgspec.json.decode(result) for result in self._needs]
+    @overload
+    def dependency_results(self, *, shape: type[T]) -> list[T]: ...
 
-    def step(self, name: str, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
+    @overload
+    def dependency_results(self, *, shape: object = None) -> list[Any]: ...
+
+    def dependency_results(self, *, shape: object = None) -> list[Any]:
+        """Return the results of the tasks in `depends_on`, in that order.
+
+        They are plain JSON values, unless `shape` says what each one is: a type, a handler (for
+        its return annotation), or a list with one of those for each dependency. Raises
+        `PermanentError` if a result does not fit.
+
+            [invoice] = current_task().dependency_results(shape=Invoice)
+        """
+        return read_results(self._needs, shape, "dependency_results")
+
+    @overload
+    def step(
+        self, name: str, fn: Callable[..., Any], /, *args: Any, shape: object, **kwargs: Any
+    ) -> Any: ...
+
+    @overload
+    def step(self, name: str, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T: ...
+
+    def step(self, name: str, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         """Call `fn` and store its result, or return the result that an earlier attempt stored.
 
-        In an `async def` handler use `astep`, since this waits for the server.
+        The result is rebuilt as the type `shape`, or else by the return annotation of `fn`. The
+        other arguments go to `fn`, and so does `shape` if `fn` takes such a keyword. Raises
+        `PermanentError` if the result cannot be stored or does not fit `shape`, and `Conflict`
+        if the run has lost its lease. In an `async def` handler use `astep`, since this waits.
+
+            invoice = current_task().step("bill", lambda: bill(order), shape=Invoice)
         """
         loop = self._recorder.loop
         if inspect.iscoroutinefunction(fn) or _running_loop() is loop:
             raise PermanentError(f"step {name!r}: in async code, use `await current_task().astep`")
+        result = StepResult(name, fn, kwargs)
         with self._stepping(name):
             if name not in self._stored:
-                result = _encoded(name, fn, fn(*args, **kwargs))
-                asyncio.run_coroutine_threadsafe(self._store(name, result), loop).result()
-        value: T = decode_returned(fn, self._stored[name])
-        return value
+                storing = self._store(name, result.write(fn(*args, **kwargs)))
+                asyncio.run_coroutine_threadsafe(storing, loop).result()
+        return result.read(self._stored[name])
 
     @overload
     async def astep(
@@ -138,20 +164,26 @@ class TaskContext:
         self, name: str, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs
     ) -> T: ...
 
+    @overload
+    async def astep(
+        self, name: str, fn: Callable[..., Any], /, *args: Any, shape: object, **kwargs: Any
+    ) -> Any: ...
+
     async def astep(self, name: str, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         """Like `step`. An `async def` is awaited, and any other function runs in a thread."""
+        result = StepResult(name, fn, kwargs)
         with self._stepping(name):
             if name not in self._stored:
                 if inspect.iscoroutinefunction(fn):
                     value = fn(*args, **kwargs)
                 else:
-                    value = await self._call_in_thread(name, fn, args, kwargs)
-                result = _encoded(name, fn, await value if inspect.isawaitable(value) else value)
-                storing = self._store(name, result)
+                    value = await self._call_in_thread(name, lambda: fn(*args, **kwargs), result)
+                value = await value if inspect.isawaitable(value) else value
+                storing = self._store(name, result.write(value))
                 await asyncio.wrap_future(
                     asyncio.run_coroutine_threadsafe(storing, self._recorder.loop)
                 )
-        return decode_returned(fn, self._stored[name])
+        return result.read(self._stored[name])
 
     def child_id(self, content: bytes) -> str:
         """Make the id of a task that this run submits, the same in every attempt.
@@ -160,13 +192,13 @@ class TaskContext:
         mistake one child for another. Steps count apart, since a later attempt skips them.
         """
         scope = msgspec.json.encode([self.id, self._assignment.created_at, _in_step.get()])
-        digest = hashlib.blake2b(scope + content, digest_size=12).digest()
+        digest = hashlib.blake2b(scope + notes.identity(content), digest_size=12).digest()
         with _lock:
             count = self._children[digest] = self._children.get(digest, -1) + 1
         return f"c{digest.hex()}-{count}"
 
     def _call_in_thread(
-        self, name: str, fn: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+        self, name: str, fn: Callable[[], Any], result: StepResult
     ) -> asyncio.Future[Any]:
         """Each call has its own thread: a pool of fixed size would cap steps below the slots."""
         ended: Future[None] = Future()
@@ -174,20 +206,20 @@ class TaskContext:
 
         def call() -> Any:
             try:
-                value = fn(*args, **kwargs)
+                value = fn()
                 if self._is_left and name not in self._stored:
                     # The handler has gone, but the work is paid for, and the lease may still hold.
                     with contextlib.suppress(Exception):
-                        storing = self._store(name, _encoded(name, fn, value))
+                        storing = self._store(name, result.write(value))
                         asyncio.run_coroutine_threadsafe(storing, self._recorder.loop).result()
                 return value
             finally:
                 ended.set_result(None)
 
-        result = run_in_thread(call, f"step-{name}")
+        called = run_in_thread(call, f"step-{name}")
         with _lock:
             self._calls = (*(each for each in self._calls if not each.done()), ended)
-        return result
+        return called
 
     def _leave(self) -> list[Future[Any]]:
         """The handler is over. Return the calls of its steps that are not."""
@@ -221,13 +253,6 @@ class TaskContext:
 
     def _report(self) -> None:
         self._recorder.report(Report(self.id, self._lease, self._progress, self._tokens))
-
-
-def _encoded(name: str, fn: Callable[..., object], value: object) -> Raw:
-    try:
-        return Raw(encode_for(result_of(fn), value, "result"))
-    except (InvalidRequest, TooLarge) as error:
-        raise PermanentError(f"step {name!r} cannot be stored: {error}") from None
 
 
 def _running_loop() -> asyncio.AbstractEventLoop | None:

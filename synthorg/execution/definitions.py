@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from msgspec import Raw
 
 from synthorg.execution.context import TaskContext
-from synthorg.serialization.decoding import Decoder, result_of, returned_by
+from synthorg.serialization.shape import Shape, returned_by
 from synthorg.serialization.signature import Signature
 from synthorg.tasks.protocol import HandlerSpec
 from synthorg.tasks.schedules import ScheduleSpec
@@ -58,11 +58,7 @@ class HandlerDefinition:
         return Signature(self.function, self._scope)
 
     @functools.cached_property
-    def _result(self) -> Decoder:
-        return result_of(self.function, self._scope)
-
-    @functools.cached_property
-    def _read_result(self) -> Callable[[bytes], Any]:
+    def _result(self) -> Shape:
         return returned_by(self.function, self._scope)
 
 

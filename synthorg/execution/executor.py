@@ -27,7 +27,6 @@ from synthorg.execution.slots import Slot
 from synthorg.execution.waits import RunSlot, Waits
 from synthorg.logs import log_context, reassert_logging
 from synthorg.runtime.threads import ThreadPool
-from synthorg.serialization.encoding import encode_for
 from synthorg.tasks.protocol import Assignment
 from synthorg.tasks.views import ErrorInfo
 
@@ -291,7 +290,7 @@ def _call_in_thread(
 
 def _completed(run: Run, handler: HandlerDefinition, value: object) -> Outcome:
     try:
-        return Completed(Raw(encode_for(handler._result, value, "result")))
+        return Completed(Raw(handler._result.write(value)))
     except (InvalidRequest, TooLarge) as error:
         run.exception = error
         return outcomes.invalid_value("InvalidResult", "invalid_result", error)

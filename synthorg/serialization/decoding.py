@@ -13,11 +13,12 @@ import sys
 import types
 import typing
 from collections.abc import Callable
+from datetime import timezone
 from typing import Any
 
 import msgspec
 
-from synthorg.serialization import binary
+from synthorg.serialization import standard
 
 log = logging.getLogger("synthorg.execution.rebuilding")
 
@@ -67,16 +68,6 @@ class Decoder:
         """Whether pydantic reads bytes somewhere in this type. msgspec takes no doubtful type."""
         return _BINARY_FORMAT.search(repr(self.schema())) is not None
 
-    def check(self, value: object, data: bytes) -> None:
-        """Raise `DecodeError` if `data`, the JSON of `value`, would decode to other bytes."""
-        try:
-            read = self(data)
-        except Exception:
-            # A wrong type, or an error in a validator, is for the reader to report.
-            return
-        if change := binary.find_change(value, read, exact=False):
-            raise DecodeError(*change)
-
     def _validate(self, data: bytes | msgspec.Raw) -> Any:
         from pydantic import PydanticUserError, ValidationError
 
@@ -103,6 +94,11 @@ def decoder_for(annotation: Any) -> Decoder:
 @functools.lru_cache(maxsize=1024)
 def _cached(annotation: Any, _text: str) -> Decoder:
     return Decoder(annotation)
+
+
+def validate(annotation: Any, data: object) -> Any:
+    """Read JSON that is already parsed."""
+    return decoder_for(annotation)(msgspec.json.encode(data))
 
 
 def _adapter(annotation: Any) -> Any:
@@ -139,6 +135,7 @@ def _wants_pydantic(annotation: Any) -> bool:
     """Whether the annotation names one of pydantic's models or constraints."""
     return (
         hasattr(annotation, "__pydantic_validator__")
+        or (isinstance(annotation, type) and annotation.__module__.startswith("pydantic"))
         or type(annotation).__module__.startswith(("pydantic", "annotated_types"))
         or any(_wants_pydantic(part) for part in typing.get_args(annotation))
     )
@@ -149,6 +146,11 @@ def _other_type(annotation: Any, value: object) -> object:
     with contextlib.suppress(TypeError):
         if isinstance(value, annotation):
             return value
+    kind = typing.get_origin(annotation) or annotation
+    if isinstance(kind, type) and (kind is timezone or standard.is_numpy(kind)):
+        with contextlib.suppress(OverflowError):
+            if (rebuilt := standard.rebuild(kind, value)) is not NotImplemented:
+                return rebuilt
     try:
         return _by_pydantic(annotation)(msgspec.json.encode(value))
     except DecodeError as error:
@@ -180,28 +182,3 @@ def resolve(function: Callable[..., object], annotation: Any, scope: dict[str, A
 @functools.lru_cache(maxsize=1024)
 def _warn_once(function: str, annotation: str, error: str) -> None:
     log.warning("%s gets plain JSON for the annotation %s: %s", function, annotation, error)
-
-
-def result_of(function: Callable[..., object], scope: dict[str, Any] | None = None) -> Decoder:
-    try:
-        annotation = inspect.signature(function).return_annotation
-    except (TypeError, ValueError):
-        annotation = Any
-    annotation = function if isinstance(function, type) else annotation
-    return decoder_for(resolve(function, annotation, scope or {}))
-
-
-def returned_by(
-    function: Callable[..., object], scope: dict[str, Any] | None = None
-) -> Callable[[bytes], Any]:
-    """Return what rebuilds the function's results."""
-    decode = result_of(function, scope)
-
-    def read(data: bytes) -> Any:
-        # Python does not hold a function to its annotation, and the work has been paid for.
-        try:
-            return decode(data)
-        except DecodeError:
-            return msgspec.json.decode(data)
-
-    return read

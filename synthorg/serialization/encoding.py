@@ -2,25 +2,22 @@
 
 import dataclasses
 import enum
+import functools
 import math
 import re
+import sys
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
-from datetime import date, time, timedelta
-from decimal import Decimal
-from pathlib import PurePath
+from collections.abc import Iterable, Mapping, MappingView, Sequence
+from collections.abc import Set as AbstractSet
 from typing import Any
-from uuid import UUID
 
 import msgspec
-from msgspec import Raw
 
-from synthorg.serialization import binary
-from synthorg.serialization.decoding import DecodeError, Decoder, returned_by
+from synthorg.serialization import binary, classes, standard
 from synthorg.tasks.validation import MAX_DEPTH, MAX_VALUE_BYTES, invalid, too_large
 
 _AS_THEY_ARE = frozenset({str, int, bool, type(None)})
-_WRITTEN_AS_TEXT = (bytes, bytearray, memoryview, date, time, timedelta, Decimal, UUID)
+_SEQUENCES = (tuple, list)
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _encode = msgspec.json.Encoder().encode
 
@@ -34,47 +31,90 @@ class _EncodeError(Exception):
         self.path = ""
 
 
-def encode_value(value: object, field: str, *, limit: int = MAX_VALUE_BYTES) -> bytes:
+class _Walk(list[object]):
+    """The containers around the value that is being encoded."""
+
+    #: Whether a note goes with the JSON, so that it need not read rightly alone.
+    noted = False
+
+
+class _NotedWalk(_Walk):
+    noted = True
+
+
+def encode_value(
+    value: object, field: str, *, limit: int = MAX_VALUE_BYTES, noted: bool = False
+) -> bytes:
     """Encode a result or an argument. An error names the place under `field`, and the cause."""
-    return _encode_within(value, field, limit, MAX_DEPTH)
+    return encode_json(value, limit) or _encode_within(value, field, limit, MAX_DEPTH, noted)
+
+
+def encode_json(value: Any, limit: int = MAX_VALUE_BYTES) -> bytes | None:
+    """Encode the common case quickly: a value of JSON's own types, in which nothing is wrong."""
+    if type(value) in _AS_THEY_ARE or is_json_value(value):
+        try:
+            data = _encode(value)
+        except ValueError:
+            return None
+        if len(data) <= limit:
+            return data
+    return None
+
+
+def is_json_value(value: Any, depth: int = 16) -> bool:
+    """Whether this is a float or a container that holds only JSON's own types, and is not deep."""
+    kind = type(value)
+    if kind is dict:
+        for key in value:
+            if type(key) is not str:
+                return False
+        value = value.values()
+    elif kind is not tuple and kind is not list:
+        return kind is float and math.isfinite(value)
+    if len(value) > 8 and _AS_THEY_ARE.issuperset(map(type, value)):
+        return True
+    for item in value:
+        if type(item) not in _AS_THEY_ARE and not (depth and is_json_value(item, depth - 1)):
+            return False
+    return True
+
+
+def to_plain(value: object) -> Any:
+    """Return the value as its JSON reads."""
+    if type(value) in (int, bool) or value is None:
+        return value
+    return msgspec.json.decode(encode_value(value, "value", limit=sys.maxsize, noted=True))
+
+
+def in_order(members: Iterable[object]) -> list[object]:
+    """Sort a set as its JSON is sorted."""
+    return _sorted(members, MAX_DEPTH, _NotedWalk())
 
 
 def encode_arguments(
-    args: Sequence[object], kwargs: Mapping[str, object] | None
+    args: Sequence[object], kwargs: Mapping[str, object] | None, noted: bool = False
 ) -> tuple[bytes, bytes]:
-    if not isinstance(args, list | tuple):
+    if not isinstance(args, _SEQUENCES):
         raise invalid("args", f"expected a list or a tuple, got {type(args).__name__}")
     if not (kwargs is None or isinstance(kwargs, Mapping)):
         raise invalid("kwargs", f"expected a mapping, got {type(kwargs).__name__}")
     # The list or object around the arguments is not one of their levels.
-    positional = _encode_within(args, "args", MAX_VALUE_BYTES, MAX_DEPTH + 1)
+    positional = encode_json(args) or _encode_within(
+        args, "args", MAX_VALUE_BYTES, MAX_DEPTH + 1, noted
+    )
     if not kwargs:
         return positional, b"{}"
-    named = _encode_within(kwargs, "kwargs", MAX_VALUE_BYTES, MAX_DEPTH + 1)
+    named = encode_json(kwargs) or _encode_within(
+        kwargs, "kwargs", MAX_VALUE_BYTES, MAX_DEPTH + 1, noted
+    )
     if args and (size := len(positional) + len(named)) > MAX_VALUE_BYTES:
         raise too_large("kwargs", size, MAX_VALUE_BYTES)
     return positional, named
 
 
-def encode_for(decoder: Decoder, value: object, field: str) -> bytes:
-    """Like `encode_value`, but also refuse bytes that `decoder` would not get back."""
-    data = _encode_within(value, field, MAX_VALUE_BYTES, MAX_DEPTH)
-    if decoder.may_misread:
-        try:
-            decoder.check(value, data)
-        except DecodeError as error:
-            raise invalid(field + error.path, str(error), "invalid_json") from None
-    return data
-
-
-def decode_returned(function: Callable[..., object], data: Raw | bytes) -> Any:
-    """Rebuild a value by the function's return annotation, or else as plain JSON."""
-    return returned_by(function)(bytes(data))
-
-
-def _encode_within(value: object, field: str, limit: int, depth: int) -> bytes:
+def _encode_within(value: object, field: str, limit: int, depth: int, noted: bool) -> bytes:
     try:
-        plain = _plain(value, depth, [])
+        plain = _plain(value, depth, _NotedWalk() if noted else _Walk())
         try:
             data = _encode(plain)
         except UnicodeEncodeError:
@@ -89,7 +129,7 @@ def _encode_within(value: object, field: str, limit: int, depth: int) -> bytes:
     return data
 
 
-def _plain(value: Any, depth: int, around: list[object]) -> object:
+def _plain(value: Any, depth: int, around: _Walk) -> object:
     """Return the value in types that msgspec writes faithfully. `around` holds its containers."""
     kind = type(value)
     if kind in _AS_THEY_ARE:
@@ -106,7 +146,7 @@ def _plain(value: Any, depth: int, around: list[object]) -> object:
     return _container(value, value, depth, around)
 
 
-def _container(owner: object, items: Any, depth: int, around: list[object]) -> object:
+def _container(owner: object, items: Any, depth: int, around: _Walk) -> object:
     if depth == 0:
         if len({id(each) for each in around}) < len(around):
             raise _EncodeError("the value contains itself", "cycle")
@@ -124,13 +164,13 @@ def _container(owner: object, items: Any, depth: int, around: list[object]) -> o
                 plain[key] = _plain(item, depth - 1, around)
             except _EncodeError as failure:
                 if failure.code == "invalid_json":
-                    failure.path = _step(key) + failure.path
+                    failure.path = path_step(key) + failure.path
                 raise
     around.pop()
     return plain
 
 
-def _step(key: str | int) -> str:
+def path_step(key: str | int) -> str:
     if isinstance(key, int):
         return f"[{key}]"
     return "." + key[:100].encode(errors="backslashreplace").decode()
@@ -141,7 +181,7 @@ def _with_text_keys(items: dict[Any, object]) -> dict[str, object]:
     for key, item in items.items():
         if key is None or isinstance(key, bool | tuple | frozenset):
             raise _EncodeError(f"a key of type {type(key).__name__} cannot be written as JSON")
-        plain = _plain(key, 0, [])
+        plain = _plain(key, 0, _Walk())
         text = plain if isinstance(plain, str) else _encode(plain).decode().strip('"')
         if text in renamed:
             raise _EncodeError(f"two keys would both be written as {text!r}")
@@ -149,32 +189,31 @@ def _with_text_keys(items: dict[Any, object]) -> dict[str, object]:
     return renamed
 
 
-def _simplify(value: Any, depth: int, around: list[object]) -> object:
+def _simplify(value: Any, depth: int, around: _Walk) -> object:
     """Turn any other type into a list, a dict or a finished value."""
+    if classes.is_model(type(value)):
+        return _dump_model(value, around)
     if isinstance(value, enum.Enum):
         return _plain(value.value, depth, around)
-    if isinstance(value, _WRITTEN_AS_TEXT):
+    if isinstance(value, standard.WRITTEN_AS_TEXT):
         try:
             return msgspec.to_builtins(value)
         except (TypeError, ValueError, BufferError):
             raise _unknown(value) from None
     if isinstance(value, str):
         return str.__str__(value)
-    if isinstance(value, PurePath):
-        return str(value)
     if isinstance(value, int | float):
         return int(value) if isinstance(value, int) else _plain(float(value), depth, around)
     if isinstance(value, Mapping):
         return dict(value)
     if isinstance(value, list | tuple | deque):
         return list(value)
-    if isinstance(value, set | frozenset):
-        # Sorted, so that equal sets are equal content to an idempotency key, in any process.
-        return sorted(value, key=lambda item: ascii(_plain(item, depth, around)))
+    if isinstance(value, AbstractSet) and not isinstance(value, MappingView):
+        return _sorted(value, depth, around)
     if isinstance(value, type):
         raise _unknown(value)
     if hasattr(value, "__pydantic_serializer__"):
-        return _dump_model(value)
+        return _dump_model(value, around)
     if dataclasses.is_dataclass(value):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if isinstance(value, msgspec.Struct) or hasattr(value, "__attrs_attrs__"):
@@ -182,9 +221,14 @@ def _simplify(value: Any, depth: int, around: list[object]) -> object:
             return msgspec.to_builtins(value, enc_hook=lambda item: _plain(item, depth, around))
         except RecursionError:
             raise _EncodeError("the value contains itself", "cycle") from None
-    if type(value).__module__ in ("ipaddress", "pydantic.networks"):
-        return str(value)
-    raise _unknown(value)
+    if (simpler := standard.simplify(value)) is NotImplemented:
+        raise _unknown(value)
+    return simpler if isinstance(simpler, list) else _plain(simpler, depth, around)
+
+
+def _sorted(members: Iterable[object], depth: int, around: _Walk) -> list[object]:
+    # So that equal sets are equal content to an idempotency key, in any process.
+    return sorted(members, key=lambda item: ascii(_plain(item, depth, around)))
 
 
 def _unknown(value: object) -> _EncodeError:
@@ -195,13 +239,19 @@ def _unknown(value: object) -> _EncodeError:
     return _EncodeError(f"a value of type {type(value).__qualname__} cannot be written as JSON")
 
 
-def _dump_model(model: Any) -> object:
-    dump = model.__pydantic_serializer__.to_python
+def _dump_model(model: Any, around: _Walk) -> object:
+    def other_type(value: object) -> object:
+        if (simpler := standard.simplify(value)) is NotImplemented:
+            raise TypeError(_unknown(value))
+        return simpler
+
+    dump = functools.partial(
+        model.__pydantic_serializer__.to_python, by_alias=False, round_trip=True, warnings=False
+    )
     try:
         # In JSON mode pydantic turns NaN into null and secrets into asterisks.
-        original = dump(model, by_alias=False, round_trip=True, warnings=False)
-        dumped = dump(model, mode="json", by_alias=False, round_trip=True, warnings=False)
-        if _refuse_losses(original, dumped):
+        original, dumped = dump(model), dump(model, mode="json", fallback=other_type)
+        if _refuse_losses(original, dumped) and not around.noted:
             _refuse_changed_bytes(model, dumped)
     except (ValueError, TypeError, RecursionError) as error:
         hint = f"; {binary.IN_MODELS}" if "utf-8" in str(error) else ""
@@ -240,7 +290,7 @@ def _refuse_losses(original: Any, dumped: Any) -> bool:
         try:
             has_bytes |= _refuse_losses(before, after)
         except _EncodeError as failure:
-            failure.path = _step(key) + failure.path
+            failure.path = path_step(key) + failure.path
             raise
     return has_bytes
 
@@ -253,7 +303,9 @@ def _find_surrogate(plain: object) -> _EncodeError:
         if isinstance(value, str) and _SURROGATE.search(value):
             break
         if isinstance(value, dict):
-            places += [(failure.path + _step(k), each) for k, v in value.items() for each in (k, v)]
+            places += [
+                (failure.path + path_step(k), each) for k, v in value.items() for each in (k, v)
+            ]
         elif isinstance(value, list | tuple):
-            places += [(failure.path + _step(index), item) for index, item in enumerate(value)]
+            places += [(failure.path + path_step(index), item) for index, item in enumerate(value)]
     return failure

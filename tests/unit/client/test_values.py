@@ -20,13 +20,10 @@ from pydantic import AfterValidator, Base64Bytes, BaseModel, ConfigDict, Field, 
 from typing_extensions import TypedDict
 
 from synthorg import App, InvalidRequest, TooLarge
-from synthorg.serialization.encoding import (
-    decode_returned,
-    encode_arguments,
-    encode_for,
-    encode_value,
-)
+from synthorg.serialization.encoding import encode_arguments, encode_value
+from synthorg.serialization.shape import returned_by
 from synthorg.tasks.validation import check_value
+from tests.support.values import taking
 
 
 class Colour(enum.Enum):
@@ -86,15 +83,12 @@ class OneWay(BaseModel):
     data: bytes
 
 
-def taking(annotation):
-    def function(value): ...
-
-    function.__annotations__ = {"value": annotation, "return": annotation}
-    return App().task(function)
-
-
 def decode(handler, *args, **kwargs):
     return handler.decode_arguments(*encode_arguments(args, kwargs))
+
+
+def decode_returned(function, data):
+    return returned_by(function).read_or_plain(data)
 
 
 def nested(levels):
@@ -145,29 +139,33 @@ def test_a_value_is_rebuilt_from_its_annotation(annotation, value):
     assert decode(handler, value=value) == ((), {"value": value})
     assert decode_returned(handler.function, encode_value(value, "result")) == value
     json.dumps(handler.spec().schema)
-    handler.prepare(value)
-    encode_for(handler._result, value, "result")
+    assert handler.decode_arguments(*handler.prepare(value)._arguments) == ((value,), {})
+    assert handler._result.read(handler._result.write(value)) == value
 
 
 @pytest.mark.parametrize(
     ("annotation", "value", "message"),
     [
-        (str | bytes, b"hello", ": these bytes would arrive as text"),
-        (bytes | str, "test", ": this text would be read as base64"),
-        (list[str | bytes], ["a", b"b"], r"\[1\]: these bytes"),
-        (set[str | bytes], {"a", b"b"}, ": these bytes"),
         (Text, {"data": b"hello"}, ".data: these bytes would arrive changed"),
         (Text, Text(data=b"\xff\x00"), ": Text cannot be written.*ser_json_bytes"),
-        (Text, Text(data=b"", extra=[b"a"]), r".extra\[0\]: these bytes would arrive as text"),
-        (OneWay, OneWay(data=b"hello"), ".data: .*val_json_bytes"),
     ],
 )
 def test_bytes_that_would_not_come_back_are_refused_by_name(annotation, value, message):
     handler = taking(annotation)
     with pytest.raises(InvalidRequest, match="value" + message):
         handler.options(delay=1).prepare(value=value)
-    with pytest.raises(InvalidRequest, match="result" + message):
-        encode_for(handler._result, value, "result")
+
+
+@pytest.mark.parametrize(
+    ("value", "message"),
+    [
+        (Text(data=b"", extra=[b"a"]), r".extra\[0\]: these bytes would arrive as text"),
+        (OneWay(data=b"hello"), ".data: .*val_json_bytes"),
+    ],
+)
+def test_without_a_handler_a_model_must_read_its_own_bytes_back(value, message):
+    with pytest.raises(InvalidRequest, match="value" + message):
+        encode_arguments((), {"value": value})
 
 
 def test_a_validator_may_change_bytes():
