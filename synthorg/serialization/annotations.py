@@ -5,7 +5,7 @@ import functools
 import sys
 import types
 import typing
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from datetime import timedelta
 from decimal import Decimal
 from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
@@ -155,8 +155,21 @@ def broken_limit(metadata: tuple[Any, ...], value: object) -> str | None:
     )
     if not limits or value is None:
         return None
+    return _problem(_checker(limits), value)
+
+
+def refusal(metadata: tuple[Any, ...], value: object) -> str | None:
+    """Say why an `AfterValidator` among the metadata refuses the value, if one does."""
+    from pydantic import AfterValidator, TypeAdapter
+
+    validators = [each for each in metadata if isinstance(each, AfterValidator)]
+    checked: Any = Annotated[(Any, None, *validators)]
+    return _problem(TypeAdapter(checked).validate_python, value)
+
+
+def _problem(check: Callable[[object], object], value: object) -> str | None:
     try:
-        _checker(limits)(value)
+        check(value)
     except (ValueError, TypeError) as error:
         return str(error.errors()[0]["msg"] if hasattr(error, "errors") else error)
     return None

@@ -34,6 +34,8 @@ class Description:
         self.needs_note = False
         #: Whether a part of it has no JSON.
         self.has_opaque = False
+        #: How many keys are of a type that JSON has no text for.
+        self.odd_keys = 0
         self._around: set[int] = set()
         self.note = self._describe(value, data)
 
@@ -61,7 +63,7 @@ class Description:
 
     def _leaf(self, value: Any, data: Any) -> Note | None:
         if standard.is_lazy(value):
-            return self._describe(str(value), data)
+            return self._describe(standard.simplify(value), data)
         names, detail = classes.names_of(type(value)), standard.detail_of(value)
         if type(value) is bytes and isinstance(data, str) and data.encode() == value:
             return Note(names, detail=UTF8)
@@ -84,12 +86,17 @@ class Description:
         own = UNSET
         if not (isinstance(data, dict) and len(data) == len(value)):
             data = own = to_plain(value)
-        keys = tuple(
-            INT_KEY if type(key) is int and str(key) == text else self._describe(key, text)
-            for key, text in zip(value, data, strict=True)
-        )
+        keys = tuple(map(self._key, value, data))
         items = tuple(map(self._describe, value.values(), data.values()))
         return _container(value, dict, own, keys, items)
+
+    def _key(self, key: object, text: str) -> Note | None:
+        if type(key) is int and str(key) == text:
+            return INT_KEY
+        if type(key) is str or (own := to_plain(key)) == text:
+            return self._describe(key, text)
+        self.odd_keys += own is None or isinstance(own, bool | list | dict)
+        return replace(self._describe(key, own) or NO_NOTE, value=own)
 
     def _instance(self, value: Any, data: Any) -> Note:
         kind = type(value)

@@ -31,22 +31,30 @@ class _EncodeError(Exception):
         self.path = ""
 
 
+class Reliance(enum.IntEnum):
+    """How far JSON may rely on a note to be read rightly."""
+
+    NONE = 0
+    #: Bytes in a model need not read back without it.
+    BYTES = 1
+    #: And a key may be a tuple, a boolean or None, of which only the text is left without it.
+    KEYS = 2
+
+
 class _Walk(list[object]):
     """The containers around the value that is being encoded."""
 
-    #: Whether a note goes with the JSON, so that it need not read rightly alone.
-    noted = False
+    __slots__ = ("reliance",)
 
-
-class _NotedWalk(_Walk):
-    noted = True
+    def __init__(self, reliance: Reliance) -> None:
+        self.reliance = reliance
 
 
 def encode_value(
-    value: object, field: str, *, limit: int = MAX_VALUE_BYTES, noted: bool = False
+    value: object, field: str, reliance: Reliance = Reliance.NONE, *, limit: int = MAX_VALUE_BYTES
 ) -> bytes:
     """Encode a result or an argument. An error names the place under `field`, and the cause."""
-    return encode_json(value, limit) or _encode_within(value, field, limit, MAX_DEPTH, noted)
+    return encode_json(value, limit) or _encode_within(value, field, limit, MAX_DEPTH, reliance)
 
 
 def encode_json(value: Any, limit: int = MAX_VALUE_BYTES) -> bytes | None:
@@ -83,16 +91,16 @@ def to_plain(value: object) -> Any:
     """Return the value as its JSON reads."""
     if type(value) in (int, bool) or value is None:
         return value
-    return msgspec.json.decode(encode_value(value, "value", limit=sys.maxsize, noted=True))
+    return msgspec.json.decode(encode_value(value, "value", Reliance.KEYS, limit=sys.maxsize))
 
 
 def in_order(members: Iterable[object]) -> list[object]:
     """Sort a set as its JSON is sorted."""
-    return _sorted(members, MAX_DEPTH, _NotedWalk())
+    return _sorted(members, MAX_DEPTH, _Walk(Reliance.KEYS))
 
 
 def encode_arguments(
-    args: Sequence[object], kwargs: Mapping[str, object] | None, noted: bool = False
+    args: Sequence[object], kwargs: Mapping[str, object] | None, reliance: Reliance = Reliance.NONE
 ) -> tuple[bytes, bytes]:
     if not isinstance(args, _SEQUENCES):
         raise invalid("args", f"expected a list or a tuple, got {type(args).__name__}")
@@ -100,21 +108,21 @@ def encode_arguments(
         raise invalid("kwargs", f"expected a mapping, got {type(kwargs).__name__}")
     # The list or object around the arguments is not one of their levels.
     positional = encode_json(args) or _encode_within(
-        args, "args", MAX_VALUE_BYTES, MAX_DEPTH + 1, noted
+        args, "args", MAX_VALUE_BYTES, MAX_DEPTH + 1, reliance
     )
     if not kwargs:
         return positional, b"{}"
     named = encode_json(kwargs) or _encode_within(
-        kwargs, "kwargs", MAX_VALUE_BYTES, MAX_DEPTH + 1, noted
+        kwargs, "kwargs", MAX_VALUE_BYTES, MAX_DEPTH + 1, reliance
     )
     if args and (size := len(positional) + len(named)) > MAX_VALUE_BYTES:
         raise too_large("kwargs", size, MAX_VALUE_BYTES)
     return positional, named
 
 
-def _encode_within(value: object, field: str, limit: int, depth: int, noted: bool) -> bytes:
+def _encode_within(value: object, field: str, limit: int, depth: int, reliance: Reliance) -> bytes:
     try:
-        plain = _plain(value, depth, _NotedWalk() if noted else _Walk())
+        plain = _plain(value, depth, _Walk(reliance))
         try:
             data = _encode(plain)
         except UnicodeEncodeError:
@@ -153,7 +161,7 @@ def _container(owner: object, items: Any, depth: int, around: _Walk) -> object:
         raise _EncodeError(f"nested deeper than the limit of {MAX_DEPTH} levels", "too_deep")
     is_mapping = isinstance(items, dict)
     if is_mapping and not {str}.issuperset(map(type, items)):
-        items = _with_text_keys(items)
+        items = _with_text_keys(items, depth, around)
     if _AS_THEY_ARE.issuperset(map(type, items.values() if is_mapping else items)):
         return items
     around.append(owner)
@@ -176,13 +184,15 @@ def path_step(key: str | int) -> str:
     return "." + key[:100].encode(errors="backslashreplace").decode()
 
 
-def _with_text_keys(items: dict[Any, object]) -> dict[str, object]:
+def _with_text_keys(items: dict[Any, object], depth: int, around: _Walk) -> dict[str, object]:
     renamed: dict[str, object] = {}
     for key, item in items.items():
-        if key is None or isinstance(key, bool | tuple | frozenset):
-            raise _EncodeError(f"a key of type {type(key).__name__} cannot be written as JSON")
-        plain = _plain(key, 0, _Walk())
-        text = plain if isinstance(plain, str) else _encode(plain).decode().strip('"')
+        plain = _plain(key, depth - 1, around)
+        is_odd = key is None or isinstance(key, bool) or isinstance(plain, list | tuple | dict)
+        if is_odd and around.reliance < Reliance.KEYS:
+            problem = f"a key of type {type(key).__name__} needs an annotation that names its type"
+            raise _EncodeError(problem)
+        text = plain if isinstance(plain, str) else _encode(plain).decode()
         if text in renamed:
             raise _EncodeError(f"two keys would both be written as {text!r}")
         renamed[text] = item
@@ -251,7 +261,7 @@ def _dump_model(model: Any, around: _Walk) -> object:
     try:
         # In JSON mode pydantic turns NaN into null and secrets into asterisks.
         original, dumped = dump(model), dump(model, mode="json", fallback=other_type)
-        if _refuse_losses(original, dumped) and not around.noted:
+        if _refuse_losses(original, dumped) and not around.reliance:
             _refuse_changed_bytes(model, dumped)
     except (ValueError, TypeError, RecursionError) as error:
         hint = f"; {binary.IN_MODELS}" if "utf-8" in str(error) else ""

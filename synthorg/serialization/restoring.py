@@ -20,7 +20,7 @@ from synthorg.serialization import annotations, classes, standard
 from synthorg.serialization.annotations import SCALARS
 from synthorg.serialization.classes import MISSING
 from synthorg.serialization.decoding import DecodeError, validate
-from synthorg.serialization.describing import INT_KEY, UTF8, is_standard, type_name
+from synthorg.serialization.describing import INT_KEY, UTF8, classes_in, is_standard, type_name
 from synthorg.serialization.encoding import path_step
 from synthorg.serialization.instances import Instance
 from synthorg.serialization.notes import NO_NOTE, Note
@@ -40,9 +40,13 @@ class _Mode(NamedTuple):
 
 
 class Restorer:
-    """Restores one value. A result is `trusted`: it need not keep to its annotations."""
+    """Restores one value. A result is `trusted`: it need not keep to its annotations.
 
-    def __init__(self, *, trusted: bool) -> None:
+    With `guards`, a validator outside any class, which has not seen the value yet, may refuse it.
+    """
+
+    def __init__(self, *, trusted: bool, guards: bool = False) -> None:
+        self._guards = guards
         self._trusted = trusted
         #: Whether the note had to choose between classes or the arms of a union.
         self.has_chosen = False
@@ -81,12 +85,25 @@ class Restorer:
                 raise DecodeError("", f"got {type_name(data, note)}")
             return self._convert(annotation, data, note, mode)
         if metadata and not (self._trusted or mode.converted):
-            if not (mode.inside or note.types) and any(map(annotations.is_validator, metadata)):
-                # A parameter's validator has not seen the value yet, and may refuse it.
-                validate(annotation, data)
+            if not mode.inside and any(map(annotations.is_validator, metadata)):
+                self._guard(annotation, data, note)
             elif problem := annotations.broken_limit(metadata, value):
                 raise DecodeError("", problem)
         return value
+
+    def _guard(self, annotation: Any, data: Any, note: Note) -> None:
+        if not self._guards:
+            return
+        if not classes_in(note):
+            validate(annotation, data)
+            return
+        # Instances are not validated again, and the validator may change the copy that it gets.
+        bare, metadata = annotations.unwrap(annotation)
+        copy = self._as_sent(bare, data, note, _Mode())
+        if problem := annotations.broken_limit(metadata, copy) or annotations.refusal(
+            metadata, copy
+        ):
+            raise DecodeError("", problem)
 
     def _convert(self, annotation: Any, data: Any, note: Note, mode: _Mode) -> Any:
         """Read a value that was not of its annotated type."""

@@ -12,10 +12,11 @@ from uuid import UUID
 import msgspec
 from msgspec import Raw
 
+from synthorg.errors import InvalidRequest
 from synthorg.serialization import annotations, binary, notes
 from synthorg.serialization.decoding import DecodeError, decoder_for, log, resolve
 from synthorg.serialization.describing import Description
-from synthorg.serialization.encoding import encode_json, encode_value, to_plain
+from synthorg.serialization.encoding import Reliance, encode_json, encode_value, to_plain
 from synthorg.serialization.notes import NO_NOTE, Note
 from synthorg.serialization.restoring import Restorer
 from synthorg.tasks.validation import MAX_VALUE_BYTES, invalid
@@ -38,7 +39,7 @@ class Shape:
         """Encode a result. The work is done, so only what JSON cannot hold at all is refused."""
         if self.needs_no_note and (data := encode_json(value)) is not None:
             return data
-        data = encode_value(value, "result", noted=True)
+        data = self.encode(value, "result")
         if self._is_simple(value):
             return data
         try:
@@ -50,6 +51,19 @@ class Shape:
             log.warning("a result is stored as plain JSON, since it is too large to say more")
             return data
         return noted
+
+    def encode(self, value: object, field: str) -> bytes:
+        """Return the JSON alone. Any type may be a key, if this annotation leads back to it."""
+        try:
+            return encode_value(value, field, Reliance.BYTES)
+        except InvalidRequest as refusal:
+            data = encode_value(value, field, Reliance.KEYS)
+            sent = Description(value, plain := _parse(data))
+            with contextlib.suppress(DecodeError):
+                restored = Restorer(trusted=True).restore(self.annotation, plain, sent.note)
+                if Description(restored, to_plain(restored)).odd_keys == sent.odd_keys:
+                    return data
+            raise refusal from None
 
     def read(self, data: bytes | Raw, field: str = "result") -> Any:
         """Rebuild a result, or raise `InvalidRequest` with the place that does not fit."""

@@ -17,7 +17,7 @@ from synthorg.serialization import notes
 from synthorg.serialization.announced import describe_call
 from synthorg.serialization.decoding import DecodeError, resolve
 from synthorg.serialization.describing import Description
-from synthorg.serialization.encoding import encode_arguments, encode_value, is_json_value
+from synthorg.serialization.encoding import Reliance, encode_arguments, encode_value, is_json_value
 from synthorg.serialization.notes import Note
 from synthorg.serialization.restoring import Restorer
 from synthorg.serialization.shape import Shape, shape_for
@@ -57,12 +57,21 @@ class Signature:
         """Encode a call, or raise `InvalidRequest` if an argument would not arrive as it is."""
         if self._needs_no_note:
             return encode_arguments(args, kwargs)
-        positional, named = encode_arguments(args, kwargs, noted=True)
+        try:
+            (positional, named), refusal = encode_arguments(args, kwargs, Reliance.BYTES), None
+        except InvalidRequest as error:
+            (positional, named), refusal = encode_arguments(args, kwargs, Reliance.KEYS), error
         try:
             by_position, by_name = self._slots(len(args), tuple(kwargs or ()))
         except (InvalidRequest, TypeError):
             # The worker has the last word on that, since its code may be newer.
-            return positional, named
+            if refusal is None:
+                return positional, named
+            raise refusal from None
+        if refusal is not None:
+            values = (*args, *(kwargs or {}).values())
+            for (field, shape), value in zip(by_position + by_name, values, strict=True):
+                shape.encode(value, field)
         positional = _with_notes(positional, by_position, args, _positional(positional) or ())
         if kwargs:
             named = _with_notes(named, by_name, kwargs.values(), (_named(named) or {}).values())
@@ -212,7 +221,9 @@ def _fit(slot: _Slot, raw: Raw, note: Note | None = None) -> Any:
     try:
         if note is None:
             return shape.decode(raw)
-        return Restorer(trusted=False).restore(shape.annotation, msgspec.json.decode(raw), note)
+        return Restorer(trusted=False, guards=True).restore(
+            shape.annotation, msgspec.json.decode(raw), note
+        )
     except DecodeError as error:
         for reading in _readings(raw):
             with contextlib.suppress(DecodeError, msgspec.DecodeError, RecursionError):

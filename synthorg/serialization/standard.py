@@ -70,7 +70,8 @@ def simplify(value: Any) -> Any:
         simpler = (value.astype(str) if value.dtype.kind == "M" else value).tolist()
         return NotImplemented if type(simpler) is type(value) else simpler
     if is_lazy(value):
-        return str(value)
+        # Django's own way to the value, which need not be text.
+        return getattr(value, "_proxy____cast", value.__str__)()
     if type(value).__module__ in ("pydantic.networks", "pydantic_core._pydantic_core"):
         return str(value) if hasattr(value, "scheme") or hasattr(value, "email") else NotImplemented
     return NotImplemented

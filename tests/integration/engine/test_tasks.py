@@ -25,6 +25,8 @@ async def test_a_task_goes_from_submission_to_stored_result(rig):
 
 async def test_values_come_back_exactly(rig):
     text = r'["\u0000\u0001\"\\ {,}", "é😀", 1e2, 1.10, -0.0, 1234567890123456789012345, "NULL"]'
+    # White space before the last bracket is where a Python producer says what the values are.
+    text = text[:-1] + "\t \t\t ]"
     key = '\x010 "quoted" \\ {a,b} \n é😀 %s ?'
     body = {"name": "job", "args": msgspec.Raw(text), "tenant": "NULL", "idempotency_key": key}
     task = (await rig.engine.create(parse_one(msgspec.json.encode(body)))).task.id

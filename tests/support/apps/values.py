@@ -263,6 +263,7 @@ CASES = {
     "modes": (Modes, Modes(after=1, wrap=1, plain=1, each={"a": [1]}, url="https://a.example/")),
     "parameter": (Cents, 5),
     "parameters": (list[Cents], [5]),
+    "guarded_list": (Annotated[list[Price], AfterValidator(list.clear)], [Price(cents=0.13)]),
     "nested": (dict[str, list[Price | None]], {"a": [Price(cents=1), None]}),
     "unset": (Change, Change(name="Bea")),
     "set_to_default": (list[Change], [Change(name="Bea", email=None), Change()]),
@@ -313,6 +314,10 @@ CASES = {
     "zones": (tuple[ZoneInfo, timezone], (PARIS, timezone(timedelta(hours=-3)))),
     "keys": (dict[int | str | date, int], {1: 1, "2": 2, date(2030, 1, 2): 3, "2030-01-03": 4}),
     "enum_keys": (Mapping[Level | float, int], collections.OrderedDict({Level.LOW: 1, 2.5: 2})),
+    "odd_keys": (
+        dict[bool | tuple[int, date] | Delete | Planet | None, int],
+        {True: 1, None: 2, (1, date(2030, 1, 2)): 3, Delete(1): 4, Planet.EARTH: 5},
+    ),
     "default_dict": (Mapping[str, list[int]], collections.defaultdict(list, a=[1])),
     "counter": (collections.Counter[str], collections.Counter("aab")),
     "deque": (collections.deque[int], collections.deque([1], maxlen=2)),
@@ -335,6 +340,10 @@ def state(value):
     if dataclasses.is_dataclass(value):
         parts = {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
         return f"{kind}{state(parts | getattr(value, '__dict__', {}))}"
+    if isinstance(value, msgspec.Struct):
+        return f"{kind}{state(msgspec.structs.asdict(value))}"
+    if attrs.has(type(value)):
+        return f"{kind}{state(attrs.asdict(value, recurse=False))}"
     if isinstance(value, Mapping):
         items = [f"{state(key)}: {state(item)}" for key, item in value.items()]
         return f"{kind}({getattr(value, 'default_factory', '')}{', '.join(items)})"

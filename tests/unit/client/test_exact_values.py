@@ -10,13 +10,13 @@ from uuid import UUID
 import numpy as np
 import numpy.typing as npt
 import pytest
-from django.utils.functional import lazystr
+from django.utils.functional import lazy, lazystr
 from pydantic import AfterValidator, BaseModel, Field, create_model
 
 from synthorg import App, InvalidRequest, TaskFailed, current_task
 from synthorg.serialization import notes
 from synthorg.serialization.classes import names_of
-from synthorg.serialization.encoding import encode_arguments, encode_value
+from synthorg.serialization.encoding import Reliance, encode_arguments, encode_value
 from synthorg.serialization.notes import Note
 from synthorg.serialization.shape import shape_for
 from synthorg.testing import Harness
@@ -47,7 +47,7 @@ def test_a_value_arrives_as_it_was_sent(annotation, value):
 
 @pytest.mark.parametrize(("annotation", "value"), CASES.values(), ids=CASES)
 def test_other_readers_see_the_same_json_as_without_a_note(annotation, value):
-    plain = json.loads(encode_value(value, "value", noted=True))
+    plain = json.loads(encode_value(value, "value", Reliance.KEYS))
     assert json.loads(sent(annotation, value)) == [plain]
     result = shape_for(annotation).write(value)
     assert notes.read_plain(result) == plain
@@ -104,6 +104,8 @@ def test_a_parameter_s_validator_and_limits_may_still_refuse():
 
     with pytest.raises(InvalidRequest, match=r"value: .*odd"):
         arrives(Annotated[int, AfterValidator(even)], 3)
+    with pytest.raises(InvalidRequest, match=r"value: .*odd"):
+        arrives(Annotated[Delete, AfterValidator(lambda each: even(each.user))], Delete(3))
     with pytest.raises(InvalidRequest, match=r"value: .*at most 1"):
         arrives(Annotated[list[Price], Field(max_length=1)], [Price(cents=1)] * 2)
 
@@ -166,6 +168,13 @@ def test_what_cannot_arrive_is_refused_at_submit_by_its_place(annotation, value,
     assert type(returns(annotation, value)) is type(value)
 
 
+@pytest.mark.parametrize("annotation", [Any, dict, tuple[date, dict]])
+def test_a_key_that_would_arrive_as_text_is_refused(annotation):
+    for way in (arrives, returns):
+        with pytest.raises(InvalidRequest, match=r"\[1\]: a key of type tuple needs an annotation"):
+            way(annotation, (date(2030, 1, 2), {(1, 2): 3}))
+
+
 def test_the_two_sides_may_have_different_versions_of_a_class():
     old = create_model("Item", cents=Cents, gone=(int, 0))
     new = create_model("Item", cents=Cents, added=(int, 5), __module__="elsewhere")
@@ -195,6 +204,7 @@ def test_a_subclass_that_the_worker_has_not_loaded_arrives_as_its_base():
         (np.datetime64, np.datetime64("2030-01-02"), np.datetime64("2030-01-02")),
         (Home, Home(pets=[], anything=np.int64(3)), Home(pets=[], anything=3)),
         (str, lazystr("Hello"), "Hello"),
+        (int, lazy(lambda: 3, int)(), 3),
         (Any, {lazystr("key"): [lazystr("Hello")]}, {"key": ["Hello"]}),
         (Animal, Animal.model_construct(name=lazystr("Rex")), Animal(name="Rex")),
         (list[str], {"a": 1}.keys(), ["a"]),

@@ -17,7 +17,7 @@ import msgspec
 import pytest
 from pydantic import AfterValidator, ConfigDict, Field, create_model
 
-from synthorg.serialization.encoding import encode_value
+from synthorg.serialization.encoding import Reliance, encode_value
 from tests.support.apps.values import state
 from tests.support.values import arrives, returns, sent
 
@@ -85,6 +85,7 @@ class Types:
 
     def mapping(self, depth):
         keys = {str: TEXTS, int: [1, 2], date: [date(2030, 10, 27)], UUID: [UUID(int=1)]}
+        keys |= {bool | None: [True, None], tuple[int, str | UUID]: [(1, "a"), (1, UUID(int=1))]}
         key = self.random.choice(list(keys))
         item, make = self.any(depth)
         return dict[key, item], lambda: {self.random.choice(keys[key]): make() for _ in range(2)}
@@ -141,5 +142,5 @@ def test_any_value_arrives_and_returns_as_in_a_plain_call(first):
         for value in (make(), make()):
             assert state(arrives(annotation, value)) == state(value), seed
             assert state(returns(annotation, value)) == state(value), seed
-            plain = encode_value([value], "", noted=True)
+            plain = encode_value([value], "", Reliance.KEYS)
             assert json.loads(sent(annotation, value)) == json.loads(plain), seed
