@@ -18,7 +18,7 @@ from synthorg.client.producer import Producer, encode_each
 from synthorg.client.remote import RETRY_SECONDS, ApiAccess, Remote
 from synthorg.client.submit_hooks import SubmitHook
 from synthorg.client.target import Entry
-from synthorg.client.waiting import NO_RUN, current_waiter, refuse_on_worker_loop
+from synthorg.client.waiting import NO_RUN, current_waiter, is_on_worker_loop
 from synthorg.errors import Unavailable
 from synthorg.serialization.notes import read_plain
 from synthorg.tasks.views import Event
@@ -89,9 +89,9 @@ def _copy_signature(method: Any, build: Callable[..., object]) -> None:
 def _blocking(build: Callable[P, Call[T]]) -> Callable[Concatenate[_Base, P], T]:
     def method(self: _Base, /, *args: P.args, **kwargs: P.kwargs) -> T:
         call = build(*args, **kwargs)
-        if not call.waits or (waiter := current_waiter()) is NO_RUN:
+        # Only the worker's loop can lend a slot, and it cannot while this call blocks it.
+        if not call.waits or (waiter := current_waiter()) is NO_RUN or is_on_worker_loop():
             return self._remote.send(call)
-        refuse_on_worker_loop("`await app.aclient.get(...)`, or a handle's `aresult()`")
         with waiter.waiting():
             return waiter.call_until_stopped(lambda: self._remote.send(call))
 

@@ -14,6 +14,7 @@ from synthorg.client.inputs import HasId as HasId
 from synthorg.client.inputs import Label, as_fields, as_text
 from synthorg.client.submit_hooks import SubmitHook, added_metadata
 from synthorg.client.target import Entry
+from synthorg.errors import InvalidRequest
 from synthorg.serialization.encoding import encode_value
 from synthorg.serialization.signature import encode_call
 from synthorg.tasks import validation
@@ -63,11 +64,16 @@ class Template:
 
     def __init__(self, name: str, options: Mapping[str, Any]) -> None:
         self.name: str = as_text(name)
-        self.options = as_fields({key: each for key, each in options.items() if each is not None})
-        _refuse_mix_ups(self.options)
+        self.options = as_fields(options, keep_none=False)
+        if "args" in options or "kwargs" in options:
+            _refuse_mix_ups(self.options)
         fields = {"name": self.name} | self.options
         encoded = encode_value(fields, "", limit=_BATCH_BYTES)
-        check(validation.decode(encoded, Submission))
+        try:
+            check(validation.decode(encoded, Submission))
+        except InvalidRequest:
+            _refuse_mix_ups(self.options)
+            raise
         self._id: str | None = fields.pop("id", None)
         self._fields = (encode_value(fields, "", limit=_BATCH_BYTES) if self._id else encoded)[1:-1]
 
@@ -115,11 +121,13 @@ class Template:
 def _refuse_mix_ups(options: Mapping[str, object]) -> None:
     for key, value in options.items():
         if key in _MISPLACED and key not in TaskOptions.__optional_keys__:
-            raise validation.invalid(key, f"unknown field; {_MISPLACED[key]}", "unknown_field")
+            raise validation.invalid(
+                key, f"unknown field; {_MISPLACED[key]}", "unknown_field"
+            ) from None
         if key == "delay" and isinstance(value, datetime):
-            raise validation.invalid(key, "expected a duration; give a time as run_at")
+            raise validation.invalid(key, "expected a duration; give a time as run_at") from None
         if key == "run_at" and isinstance(value, timedelta):
-            raise validation.invalid(key, "expected a time; give a duration as delay")
+            raise validation.invalid(key, "expected a time; give a duration as delay") from None
 
 
 def from_mapping(task: Mapping[str, Any], hooks: Sequence[SubmitHook] = ()) -> Entry:

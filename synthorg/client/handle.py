@@ -14,10 +14,10 @@ from synthorg.client.waiting import (
     Waiter,
     current_run,
     current_waiter,
-    refuse_on_worker_loop,
+    is_on_worker_loop,
 )
 from synthorg.client.watcher import SHORT_WAIT, Watcher
-from synthorg.errors import Unavailable
+from synthorg.errors import PermanentError, Unavailable
 from synthorg.tasks.errors import TaskCancelled, TaskFailed
 from synthorg.tasks.views import Task
 
@@ -75,7 +75,11 @@ class TaskHandle(Generic[T_co]):
         `TaskFailed`, `TaskCancelled`, or after the timeout `TimeoutError`. On a worker's event
         loop it raises `PermanentError`: use `aresult` there.
         """
-        refuse_on_worker_loop("`await handle.aresult()` instead of `result()`")
+        if is_on_worker_loop():
+            raise PermanentError(
+                "result() would block the worker's event loop, and every task on it; "
+                "use `await handle.aresult()`"
+            )
         if (outcome := self._watched.outcome) is None or outcome.status != "completed":
             seconds = as_seconds(timeout)
             with (waiter := self._waiter(seconds)).waiting():

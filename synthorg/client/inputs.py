@@ -33,6 +33,8 @@ def as_seconds(span: T | timedelta) -> T | float:
 
 
 def as_text(label: object) -> Any:
+    if type(label) is str:
+        return label
     if isinstance(label, enum.Enum):
         label = label.value
     if isinstance(label, UUID):
@@ -54,9 +56,13 @@ def as_ids(tasks: object, field: str) -> list[Any]:
     return [as_id(task) for task in tasks]
 
 
-def as_fields(fields: Mapping[str, Any]) -> dict[str, Any]:
+def as_fields(fields: Mapping[str, Any], *, keep_none: bool = True) -> dict[str, Any]:
     """Convert the options of a task or a schedule, or a filter, each by its name."""
-    return {key: value if value is None else _as_field(key, value) for key, value in fields.items()}
+    return {
+        key: value if value is None else _as_field(key, value)
+        for key, value in fields.items()
+        if keep_none or value is not None
+    }
 
 
 def _as_field(key: str, value: object) -> object:

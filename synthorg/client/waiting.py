@@ -67,6 +67,7 @@ def current_waiter(fallback: HasWaiter | None = None) -> Waiter:
 
 
 def is_on_worker_loop() -> bool:
+    """Whether this thread runs a worker's loop. Other loops are their owners' to block."""
     loop = asyncio._get_running_loop()
     return loop is not None and (loop in worker_loops or loop is borrowed_loop.get())
 
@@ -77,12 +78,4 @@ def refuse_on_server_loop(url: str) -> None:
         raise PermanentError(
             "in single-process mode this call would block the event loop that has to answer it; "
             "await its async twin, such as `asubmit` for `submit`"
-        )
-
-
-def refuse_on_worker_loop(instead: str) -> None:
-    """Raise if this thread runs a worker's loop. Other loops are their owners' to block."""
-    if is_on_worker_loop():
-        raise PermanentError(
-            f"this call would block the worker's event loop, and every task on it; use {instead}"
         )

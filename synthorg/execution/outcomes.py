@@ -17,6 +17,7 @@ from synthorg.tasks.views import ErrorInfo
 StopReason = Literal["timeout", "cancelled", "revoked", "shutdown"]
 
 _OWN_FOLDER = str(Path(__file__).parent)
+_MIDDLEWARE_FILE = str(Path(__file__).with_name("middleware.py"))
 
 
 class Completed(Struct, tag=True):
@@ -103,9 +104,17 @@ def traceback_to_log(outcome: Failed, error: BaseException | None) -> dict[str, 
 
 
 def _users_frames(error: BaseException) -> TracebackType | None:
+    """Leave out the frames that lead to the handler, and those between it and its middleware."""
     frames = error.__traceback__
     while frames is not None and frames.tb_frame.f_code.co_filename.startswith(_OWN_FOLDER):
         frames = frames.tb_next
+    kept = []
+    while frames is not None:
+        if frames.tb_frame.f_code.co_filename != _MIDDLEWARE_FILE:
+            kept.append(frames)
+        frames = frames.tb_next
+    for each in reversed(kept):
+        frames = TracebackType(frames, each.tb_frame, each.tb_lasti, each.tb_lineno)
     return frames
 
 

@@ -77,10 +77,12 @@ def test_layers_nest_in_order_and_see_results_and_exceptions(app, tasks, kind, o
     assert handler.submit().result() == [0, 1, 2]
     assert events == [(index, (0, 1, 2)) for index in (2, 1, 0)]
     events.clear()
-    app.task(name="fails")(as_kind(kind, lambda: 1 / 0)).submit()
+    failing = app.task(name="fails")(as_kind(kind, lambda: 1 / 0)).submit()
     with pytest.raises(ZeroDivisionError):
         tasks.drain()
     assert events == [(index, ZeroDivisionError) for index in (2, 1, 0)]
+    traceback = failing.get().error.traceback
+    assert ("1 / 0" in traceback, "execution/middleware.py" in traceback) == (True, False)
 
 
 def test_plain_layers_share_a_defs_thread_on_both_sides_of_an_async_one(app, tasks):
