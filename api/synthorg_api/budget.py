@@ -138,6 +138,6 @@ class Budgets:
     """Workers have their own, so that running tasks can finish however much is submitted."""
 
     def __init__(self) -> None:
-        self.requests = SizedBudgets(64 * MIB)
+        self.requests = SizedBudgets(48 * MIB)
         self.worker_requests = SizedBudgets(32 * MIB)
         self.answers = SizedBudgets(48 * MIB)

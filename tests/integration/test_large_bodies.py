@@ -38,14 +38,14 @@ def connections(server, count, request):
 
 def test_stalled_senders_hold_up_only_large_requests_and_lose_their_room_to_them(server):
     head = b"POST /api/v1/tasks/batch HTTP/1.1\r\nHost: 127.0.0.1\r\nTransfer-Encoding: chunked\r\n"
-    # More than the kernel buffers, so both have their room by the time that this is sent.
+    # More than the kernel buffers, so it has its room by the time that this is sent.
     part = b"\r\n%x\r\n" % (30 * MIB) + b" " * 20 * MIB
-    with connections(server, 2, head + part) as stalled, ThreadPoolExecutor(1) as pool:
+    with connections(server, 1, head + part) as stalled, ThreadPoolExecutor(1) as pool:
         server.submit("small")
         server.http.post("/tasks/batch", content=batch(1, MIB // 2)).raise_for_status()
         server.http.patch("/tasks", content=b" " * 2 * MIB + b"{}").raise_for_status()
         assert select.select(stalled, [], [], 0)[0] == []
-        large = pool.submit(server.http.post, "/tasks/batch", content=batch(1, 2 * MIB))
+        large = pool.submit(server.http.post, "/tasks/batch", content=batch(6, 3 * MIB))
         answer = select.select(stalled, [], [], 30)[0][0].recv(1000)
         assert answer.startswith(b"HTTP/1.1 503")
         assert b"retry-after" in answer
