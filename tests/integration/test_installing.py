@@ -9,8 +9,6 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import system as support
-
 ROOT = Path(__file__).parents[2]
 PIP = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
 # The dependencies are borrowed from this environment, so that the test needs no network.
@@ -39,7 +37,7 @@ def git_url(folder):
 
 
 @pytest.mark.parametrize("source", [wheel_from_the_sdist, git_url])
-def test_an_installed_package_runs_the_main_job(system, monkeypatch, source):
+def test_an_installed_package_runs_the_main_job(system, source):
     home = system.folder / "venv"
     venv.create(home, symlinks=True)
     packages = next(home.glob("lib/*/site-packages"))
@@ -53,9 +51,9 @@ def test_an_installed_package_runs_the_main_job(system, monkeypatch, source):
     }
     assert (packages / "synthorg/py.typed").exists()
 
-    monkeypatch.setattr(support, "SYNTHORG", [str(home / "bin/synthorg")])
-    server = system.server()
-    system.worker(server)
+    run(home / "bin/synthorg", "--version")
+    server = system.server(python=home / "bin/python")
+    system.worker(server, python=home / "bin/python")
     assert server.result(server.submit("flaky", 1)) == 2
     assert server.http.get(server.url).status_code == 200
     assert all(str(home) in each.cmdline()[0] for each in server.family() if each.name() != "sh")
