@@ -55,6 +55,7 @@ class Finding(Struct):
 
 class _ReadinessChecks(Struct):
     checks: dict[str, str]
+    stalled: str | None = None
 
 
 def run_checks(file: Path | None, flags: Mapping[str, object]) -> Iterator[Finding]:
@@ -110,7 +111,7 @@ def _load(file: Path | None, flags: Mapping[str, object]) -> tuple[Settings, str
 def _check_server(server: Endpoint) -> Iterator[Finding]:
     try:
         response = server.send(Call("GET", "/readyz", bytes, timeout=_TIMEOUT_SECONDS, root=""))
-        checks = msgspec.json.decode(response.content, type=_ReadinessChecks).checks
+        readiness = msgspec.json.decode(response.content, type=_ReadinessChecks)
     except Unavailable as error:
         remedy = "start it with `synthorg serve`, or name it with --api-url or SYNTHORG_API_URL"
         yield Finding("server", "failed", str(error), remedy)
@@ -128,12 +129,15 @@ def _check_server(server: Endpoint) -> Iterator[Finding]:
             "see the server's log; tasks wait in the store",
         ),
     ):
-        status = checks.get(check, "ok")
+        status = readiness.checks.get(check, "ok")
         yield (
             Finding(check, "ok", ok_detail)
             if status == "ok"
             else Finding(check, "failed", status, remedy)
         )
+    if readiness.stalled:
+        remedy = "see the logs of the server and the workers; tasks wait in the store"
+        yield Finding("dispatch", "failed", readiness.stalled, remedy)
 
 
 def _check_offline(settings: Settings) -> Iterator[Finding]:
@@ -247,6 +251,13 @@ def _check_workers_and_queues(client: Client, queues: list[Queue]) -> Iterator[F
 
     findings = [finding for queue in queues for finding in _check_queue(client, queue)]
     yield from findings or [Finding("queues", "ok", "no task was found that nobody serves")]
+
+    for handler in client.handlers().items:
+        if handler.disagreement:
+            detail = f"the workers of {handler.name} disagree: {handler.disagreement}"
+            yield Finding(
+                "handlers", "warning", detail, "finish the deploy, or stop the old workers"
+            )
 
     if dead_letters := client.count_dead_letters().count:
         remedy = "see `synthorg dlq list`, then replay or purge them"

@@ -53,7 +53,7 @@ def handlers(*, json: Json = False, api_url: ApiUrl = None) -> None:
     page = connect(api_url).handlers()
     if json:
         return output.print_json(page)
-    return output.print_table(
+    output.print_table(
         ("handler", "workers", "queue", "tier", "description"),
         (
             (
@@ -67,6 +67,10 @@ def handlers(*, json: Json = False, api_url: ApiUrl = None) -> None:
         ),
         empty="No worker has announced a handler yet.",
     )
+    for handler in page.items:
+        if handler.disagreement:
+            output.note(f"The workers of {handler.name} disagree: {handler.disagreement}.")
+    return None
 
 
 def _parameters(handler: HandlerInfo) -> str:

@@ -1,130 +1,206 @@
-"""The live worker processes, and which of them can run what."""
+"""The live worker processes, in groups that can run the same tasks, and the lanes they pull."""
 
+import hashlib
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
+import msgspec
+
 from synthorg.dispatch.leases import RunCounts
+from synthorg.dispatch.rotation import SubQueueKey
 from synthorg.tasks.names import DEFAULT_QUEUE, DEFAULT_TIER, Lane
-from synthorg.tasks.protocol import Announcement
+from synthorg.tasks.protocol import Announcement, HandlerSpec
 
 _REMEMBERED_DEPARTURES = 10_000
+#: Each lane costs every worker of a group an open pull. Other lanes' messages use the first.
+_MAX_LANES = 16
+_MAX_LANES_IF_TAKING = 4
+#: The tier of a lane that stands for a group rather than for a queue.
+_GROUP_TIER = "group"
+
+
+def version_of(spec: HandlerSpec) -> str:
+    """Tell apart the versions of a handler that take different arguments."""
+    return _digest(spec.schema)
+
+
+def _digest(value: object) -> str:
+    return hashlib.blake2b(msgspec.json.encode(value, order="sorted"), digest_size=6).hexdigest()
 
 
 @dataclass(eq=False)
 class WorkerInfo:
     id: str
     announcement: Announcement
-    handlers: frozenset[str]
     revision: str
     started_at: float
     last_heartbeat: float
     accepting: bool = True
+    #: The slots that its last take left free, and that take's number.
+    free_slots: int | None = None
+    last_take: int = -1
 
-    def serves(self, lane: Lane) -> bool:
-        queues, tiers = self.announcement.queues, self.announcement.tiers
-        return (queues is None or lane[0] in queues) and (tiers is None or lane[1] in tiers)
+    def __post_init__(self) -> None:
+        #: The version of each of its handlers, by name.
+        self.handlers = {spec.name: version_of(spec) for spec in self.announcement.handlers}
 
-    def default_lanes(self, tier_overrides: Mapping[str, str]) -> list[tuple[Lane, str]]:
-        """Return the lane that each of its handlers goes to by default, if it serves that."""
-        lanes = []
-        for spec in self.announcement.handlers:
-            tier = tier_overrides.get(spec.name) or spec.options.tier or DEFAULT_TIER
-            if self.serves(lane := (spec.options.queue or DEFAULT_QUEUE, tier)):
-                lanes.append((lane, spec.name))
-        return lanes
+    def record_take(self, number: int, free_slots: int | None) -> None:
+        self.last_take, self.free_slots = number, free_slots
+
+    def record_heartbeat(self, time: float, *, accepting: bool) -> None:
+        self.last_heartbeat, self.accepting = time, accepting
+
+    def room(self, counts: RunCounts) -> int:
+        if not self.accepting:
+            return 0
+        if self.free_slots is not None:
+            return self.free_slots
+        return max(0, self.announcement.slots - counts.workers[self.id])
 
 
-@dataclass(eq=False)
-class Pool:
-    """Handlers that exactly the same workers have. Each pool has a window of its own, so that
-    tasks for a busy worker cannot fill the window and starve an idle one."""
+class WorkerGroup:
+    """Workers with the same handlers, queues and tiers. Any of them can run any of its tasks."""
 
-    names: set[str]
-    workers: tuple[WorkerInfo, ...]
-    slots: int
+    def __init__(self, key: str, first: WorkerInfo) -> None:
+        announced = first.announcement
+        self.key = key
+        self.workers: dict[str, WorkerInfo] = {}
+        self.handlers = first.handlers
+        #: Whether its workers take tasks by the batch, and need a message only to wake up.
+        self.takes = announced.takes
+        #: Where its messages go.
+        self.lanes: list[Lane] = []
+        self._announced = announced
+        self._queues = None if announced.queues is None else frozenset(announced.queues)
+        self._tiers = None if announced.tiers is None else frozenset(announced.tiers)
 
-    def free_slots(self, counts: RunCounts) -> int:
-        return sum(
-            max(0, each.announcement.slots - counts.workers[each.id]) for each in self.workers
+    @property
+    def slots(self) -> int:
+        return sum(each.announcement.slots for each in self.workers.values() if each.accepting)
+
+    def room(self, counts: RunCounts) -> int:
+        return sum(each.room(counts) for each in self.workers.values())
+
+    def serves(self, queue: str | None, tier: str | None = None) -> bool:
+        """None stands for any."""
+        return (self._queues is None or queue is None or queue in self._queues) and (
+            self._tiers is None or tier is None or tier in self._tiers
         )
+
+    def names(self, queue: str) -> bool:
+        """Whether its workers were told to serve this queue by name."""
+        return self._queues is not None and queue in self._queues
+
+    def can_run(self, key: SubQueueKey) -> bool:
+        version = self.handlers.get(key[4])
+        return version is not None and version not in key[5] and self.serves(key[0], key[1])
+
+    def default_lanes(self, tier_overrides: Mapping[str, str]) -> list[Lane]:
+        """The lanes that its handlers go to by default, or else the first that it serves."""
+        queues, tiers = self._announced.queues, self._announced.tiers
+        lanes: dict[Lane, None] = {}
+        for spec in self._announced.handlers if queues != [] and tiers != [] else ():
+            queue = spec.options.queue or DEFAULT_QUEUE
+            tier = tier_overrides.get(spec.name) or spec.options.tier or DEFAULT_TIER
+            queue = queues[0] if queues and queue not in queues else queue
+            lanes[queue, tiers[0] if tiers and tier not in tiers else tier] = None
+        return list(lanes)
 
 
 class Fleet:
     def __init__(self) -> None:
         self.workers: dict[str, WorkerInfo] = {}
-        #: The lanes that have a consumer, with the handlers whose tasks were seen in each.
-        self._open_lanes: dict[Lane, set[str]] = {}
+        self._groups: dict[str, WorkerGroup] = {}
+        self._group_of: dict[str, WorkerGroup] = {}
         self._departed: OrderedDict[str, None] = OrderedDict()
-        self._pools: dict[Lane, list[Pool]] = {}
+        #: The lanes that have a consumer.
+        self._open_lanes: set[Lane] = set()
+        self._lanes_changed = False
 
-    def join(self, worker: WorkerInfo) -> None:
-        self.workers[worker.id] = worker
+    def groups(self) -> Iterator[WorkerGroup]:
+        return iter(self._groups.values())
+
+    def group_of(self, worker_id: str) -> WorkerGroup:
+        return self._group_of[worker_id]
+
+    def able_to_run(self, key: SubQueueKey) -> list[WorkerGroup]:
+        """Return the groups that could take such a task now, if they had room."""
+        return [group for group in self.groups() if group.can_run(key) and group.slots]
+
+    def join(self, worker: WorkerInfo) -> WorkerGroup:
+        announced = worker.announcement
+        key = _digest([worker.handlers, announced.queues, announced.tiers, announced.takes])
+        group = self._groups.get(key) or self._groups.setdefault(key, WorkerGroup(key, worker))
+        self.workers[worker.id] = group.workers[worker.id] = worker
+        self._group_of[worker.id] = group
         self._departed.pop(worker.id, None)
-        self._pools.clear()
+        return group
 
-    def set_accepting(self, worker: WorkerInfo, accepting: bool) -> None:
-        worker.accepting = accepting
-        self._pools.clear()
+    def forget(self, worker_id: str) -> WorkerGroup:
+        """Return its group, which is no longer the fleet's if that was its last worker."""
+        group = self._group_of.pop(worker_id)
+        del self.workers[worker_id], group.workers[worker_id]
+        if not group.workers:
+            del self._groups[group.key]
+        return group
 
-    def expire(self, silent_since: float) -> list[WorkerInfo]:
-        """Forget and return the workers whose last heartbeat is no later than this."""
-        silent = [each for each in self.workers.values() if each.last_heartbeat <= silent_since]
-        for worker in silent:
-            self.forget(worker.id)
-        return silent
+    def silent_since(self, time: float) -> list[str]:
+        return [each.id for each in self.workers.values() if each.last_heartbeat <= time]
 
-    def forget(self, worker_id: str) -> WorkerInfo | None:
-        self._pools.clear()
-        return self.workers.pop(worker_id, None)
-
-    def depart(self, worker_id: str) -> WorkerInfo | None:
-        """Forget a process that has ended, and refuse any claim of its that is still on its way."""
+    def note_departure(self, worker_id: str) -> None:
+        """A process has ended, so any claim of its that is still on its way is refused."""
         self._departed[worker_id] = None
         if len(self._departed) > _REMEMBERED_DEPARTURES:
             self._departed.popitem(last=False)
-        return self.forget(worker_id)
 
     def has_departed(self, worker_id: str) -> bool:
         return worker_id in self._departed
 
-    def is_open(self, lane: Lane) -> bool:
-        return lane in self._open_lanes
+    def assign_lanes(self, tier_overrides: Mapping[str, str]) -> None:
+        """Give each group its lanes, after groups have come or gone.
 
-    def open_lane(self, lane: Lane, name: str) -> bool:
-        """Return whether the handler is new to the lane."""
-        names = self._open_lanes.setdefault(lane, set())
-        is_new = name not in names
-        names.add(name)
-        return is_new
+        A group that takes shares no lane, so that its messages never wake the wrong worker.
+        """
+        plain = [group for group in self.groups() if not group.takes]
+        for group in plain:
+            group.lanes = group.lanes or group.default_lanes(tier_overrides)[:_MAX_LANES]
+        used: set[Lane] = set()
+        for group in self.groups():
+            if group.takes:
+                free = [
+                    lane
+                    for lane in group.default_lanes(tier_overrides)
+                    if lane not in used and not any(each.serves(*lane) for each in plain)
+                ]
+                group.lanes = free[:_MAX_LANES_IF_TAKING] or [(f"_{group.key}", _GROUP_TIER)]
+                used.update(group.lanes)
+        self._open_lanes &= used.union(*(group.lanes for group in plain))
+        self._lanes_changed = True
 
-    def close_lane(self, lane: Lane) -> None:
-        self._open_lanes.pop(lane, None)
+    def lane_for(self, group: WorkerGroup, lane: Lane) -> Lane:
+        """Choose where the message of a task in this lane goes."""
+        if lane in group.lanes:
+            return lane
+        if group.takes or len(group.lanes) >= _MAX_LANES:
+            return group.lanes[0]
+        group.lanes.append(lane)
+        self._lanes_changed = True
+        return lane
 
-    def close_all_lanes(self) -> None:
+    def lanes_of(self, worker_id: str) -> list[Lane]:
+        return [lane for lane in self.group_of(worker_id).lanes if lane in self._open_lanes]
+
+    def take_lane_changes(self) -> set[Lane] | None:
+        """If any group's lanes have changed, return those that still need a consumer."""
+        if not self._lanes_changed:
+            return None
+        self._lanes_changed = False
+        return {lane for group in self.groups() for lane in group.lanes} - self._open_lanes
+
+    def mark_open(self, lane: Lane) -> None:
+        self._open_lanes.add(lane)
+
+    def mark_all_closed(self) -> None:
         self._open_lanes.clear()
-
-    def lanes_of(self, worker: WorkerInfo) -> list[Lane]:
-        return [
-            lane
-            for lane, names in self._open_lanes.items()
-            if worker.serves(lane) and not worker.handlers.isdisjoint(names)
-        ]
-
-    def pools(self, lane: Lane) -> list[Pool]:
-        if lane not in self._pools:
-            able: dict[str, list[WorkerInfo]] = {}
-            for worker in self.workers.values():
-                if worker.accepting and worker.serves(lane):
-                    for name in worker.handlers:
-                        able.setdefault(name, []).append(worker)
-            pools: dict[tuple[WorkerInfo, ...], Pool] = {}
-            for name, workers in able.items():
-                slots = sum(each.announcement.slots for each in workers)
-                key = tuple(workers)
-                pools.setdefault(key, Pool(set(), key, slots)).names.add(name)
-            self._pools[lane] = list(pools.values())
-        return self._pools[lane]
-
-    def pool(self, lane: Lane, name: str) -> Pool | None:
-        return next((pool for pool in self.pools(lane) if name in pool.names), None)
+        self._lanes_changed = True

@@ -1,46 +1,45 @@
 """Who runs what, and until when."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Sequence
+from itertools import groupby
+from operator import attrgetter
 from typing import TypeVar
 
-from synthorg.tasks.names import Lane
 from synthorg.tasks.record import TaskRecord
 
 K = TypeVar("K")
 
+#: What a limit covers: "queue" or "tier", and its name.
+Scope = tuple[str, str]
 
-@dataclass
-class RunCounts:
-    """Leases by lane, by worker, and by tenant and concurrency key."""
-
-    lanes: Counter[Lane] = field(default_factory=Counter)
-    workers: Counter[str | None] = field(default_factory=Counter)
-    keys: Counter[tuple[str, str]] = field(default_factory=Counter)
-
-    def follow(self, old: TaskRecord | None, new: TaskRecord | None) -> None:
-        if (old and old.lease) != (new and new.lease):
-            if old and old.lease:
-                self._add(old, -1)
-            if new and new.lease:
-                self._add(new, +1)
-
-    def under(self, covers: Callable[[Lane], bool]) -> int:
-        return sum(count for lane, count in self.lanes.items() if covers(lane))
-
-    def _add(self, task: TaskRecord, change: int) -> None:
-        _bump(self.lanes, (task.queue, task.tier), change)
-        _bump(self.workers, task.worker_id, change)
-        if task.concurrency_key is not None:
-            _bump(self.keys, (task.tenant, task.concurrency_key), change)
+_counted_by = attrgetter("queue", "tier", "worker_id", "concurrency_key")
 
 
-def _bump(counts: Counter[K], key: K, change: int) -> None:
+def bump(counts: Counter[K], key: K, change: int) -> None:
+    """Change a count, and keep no zeros."""
     if total := counts.get(key, 0) + change:
         counts[key] = total
     else:
-        counts.pop(key)
+        counts.pop(key, None)
+
+
+class RunCounts:
+    """Leases by queue, by tier, by worker, and by tenant and concurrency key."""
+
+    def __init__(self) -> None:
+        self.scopes: Counter[Scope] = Counter()
+        self.workers: Counter[str | None] = Counter()
+        self.keys: Counter[tuple[str, str]] = Counter()
+
+    def add(self, tasks: Iterable[TaskRecord], change: int) -> None:
+        for (queue, tier, worker_id, key), group in groupby(tasks, _counted_by):
+            alike = list(group)
+            bump(self.scopes, ("queue", queue), change * len(alike))
+            bump(self.scopes, ("tier", tier), change * len(alike))
+            bump(self.workers, worker_id, change * len(alike))
+            for task in alike if key is not None else ():
+                bump(self.keys, (task.tenant, key), change)
 
 
 class Leases:
@@ -61,13 +60,13 @@ class Leases:
     def advance(self, seconds: float) -> None:
         self._time += seconds
 
-    def restore(self, leased: Iterable[TaskRecord]) -> None:
+    def restore(self, leased: Sequence[TaskRecord]) -> None:
         """Know only these leases, each with its whole time ahead."""
         self.counts = RunCounts()
         self._tasks: dict[str, TaskRecord] = {}
         self._ends: dict[str, float] = {}
-        for task in leased:
-            self.apply_change(None, task)
+        self._unstarted: set[str] = set()
+        self.begin(leased)
 
     def get(self, task_id: str) -> TaskRecord | None:
         """Return the task, if it is leased."""
@@ -76,14 +75,22 @@ class Leases:
     def tasks(self) -> list[TaskRecord]:
         return list(self._tasks.values())
 
-    def apply_change(self, old: TaskRecord | None, new: TaskRecord | None) -> None:
-        self.counts.follow(old, new)
-        if new is not None and new.lease is not None:
-            self._tasks[new.id] = new
-            if old is None or old.lease != new.lease:
-                self._ends[new.id] = self._time + self.seconds
-        elif old is not None and old.lease is not None:
-            del self._tasks[old.id], self._ends[old.id]
+    def begin(self, tasks: Sequence[TaskRecord]) -> None:
+        self.counts.add(tasks, +1)
+        by_id = {task.id: task for task in tasks}
+        self._tasks.update(by_id)
+        self._ends.update(dict.fromkeys(by_id, self._time + self.seconds))
+
+    def update(self, task: TaskRecord) -> None:
+        """The task has changed, under the same lease."""
+        self._tasks[task.id] = task
+
+    def end(self, tasks: Sequence[TaskRecord]) -> None:
+        self.counts.add(tasks, -1)
+        for task in tasks:
+            del self._tasks[task.id], self._ends[task.id]
+        if self._unstarted:
+            self._unstarted.difference_update([task.id for task in tasks])
 
     def renew(self, task_id: str, lease: str) -> TaskRecord | None:
         """Extend the lease and return its task, if it is the task's current one."""
@@ -92,6 +99,22 @@ class Leases:
             return None
         self._ends[task_id] = self._time + self.seconds
         return task
+
+    def renew_take(self, prefix: str) -> None:
+        """Extend the leases of a take whose answer its worker has not read yet."""
+        for task in self._tasks.values():
+            if (task.lease or "").startswith(prefix):
+                self._ends[task.id] = self._time + self.seconds
+
+    def mark_unstarted(self, task_ids: Collection[str], *, unstarted: bool = True) -> None:
+        """Note whether these leased tasks, as far as is known, still wait for a slot."""
+        if unstarted:
+            self._unstarted.update(self._tasks.keys() & task_ids)
+        else:
+            self._unstarted.difference_update(task_ids)
+
+    def is_unstarted(self, task_id: str) -> bool:
+        return task_id in self._unstarted
 
     def expired(self) -> list[TaskRecord]:
         return [self._tasks[task_id] for task_id, end in self._ends.items() if end <= self._time]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from synthorg.config.routing import Limit, RoutingRules
+from synthorg.dispatch.leases import Scope
 from synthorg.dispatch.token_bucket import TokenBucket
 from synthorg.tasks.names import Lane
 
@@ -52,8 +53,9 @@ class Limiter:
     def dead_letters_excess(self) -> bool:
         return self.limit.on_limit == "dead_letter"
 
-    def covers(self, lane: Lane) -> bool:
-        return lane[self.kind == "tier"] == self.name
+    @property
+    def scope(self) -> Scope:
+        return self.kind, self.name
 
     def block(self, load: Load, tokens: int, now: float) -> Block | None:
         most = self.limit.max_concurrent

@@ -116,7 +116,7 @@ class Declarations:
         seen = self._last_seen.get(owner)
         if seen is None and not self._has_heard_all:
             return False
-        if is_named(owner) and not self._revisions.resembles(owner, worker.handlers):
+        if is_named(owner) and not self._revisions.resembles(owner, worker.handlers.keys()):
             return False
         # If the two ran side by side until just now, the owner may only be restarting.
         is_successor = seen is None or worker.id not in seen.beside
@@ -125,7 +125,7 @@ class Declarations:
     def _is_renamed(self, app: str, worker: WorkerInfo) -> bool:
         """Say whether a worker runs this app, after it got a name or a rollback took that away."""
         has_one_name = is_named(app) != is_named(app_of(worker))
-        return has_one_name and self._revisions.resembles(app, worker.handlers)
+        return has_one_name and self._revisions.resembles(app, worker.handlers.keys())
 
     def conflict(self, record: ScheduleRecord) -> str | None:
         """Say how a stored schedule differs from what live workers declare, if it does."""

@@ -29,11 +29,10 @@ from synthorg.engine.writer import Writer, not_the_writer
 from synthorg.store.database import Database
 from synthorg.tasks.protocol import (
     Announcement,
-    Answer,
+    Answers,
     Heartbeat,
     HeartbeatResponse,
-    Report,
-    Transition,
+    Transitions,
 )
 from synthorg.tasks.submission import OptionChange, ValidatedSubmission
 
@@ -136,10 +135,8 @@ class TaskEngine:
     async def update(self, task_id: str, change: OptionChange) -> None:
         await self.apply(UpdateTask(task_id, change))
 
-    async def transition(
-        self, transitions: Sequence[Transition], reports: Sequence[Report] = ()
-    ) -> list[Answer]:
-        return await self.apply(ApplyTransitions(transitions, reports))
+    async def transition(self, request: Transitions) -> Answers:
+        return await self.apply(ApplyTransitions(request))
 
     async def cancel(self, task_id: str, expected_version: int | None = None) -> None:
         await self.apply(CancelTask(task_id, expected_version))

@@ -11,15 +11,22 @@ def handle_heartbeat(state: EngineState, worker_id: str, beat: Heartbeat) -> Hea
     response = HeartbeatResponse(
         worker is not None, queue.ack_wait_seconds, queue.heartbeat_interval
     )
+    renewed = set()
     for task_id, lease in beat.leases:
         task = state.leases.renew(task_id, lease)
         if task is None:
             response.revoked.append(lease)
         elif task.status == "cancelled":
             response.cancelled.append(lease)
+        else:
+            renewed.add(task_id)
+    for token in beat.takes:
+        state.leases.renew_take(f"{token}.")
+    # A heartbeat that is late may still name a task under its earlier lease.
+    state.leases.mark_unstarted(renewed - set(beat.unstarted), unstarted=False)
+    state.leases.mark_unstarted(renewed.intersection(beat.unstarted))
     if worker is not None:
-        worker.last_heartbeat = state.leases.time
-        if worker.accepting != beat.accepting:
-            state.fleet.set_accepting(worker, beat.accepting)
-        response.lanes = state.fleet.lanes_of(worker)
+        worker.record_heartbeat(state.leases.time, accepting=beat.accepting)
+        response.lanes = state.fleet.lanes_of(worker_id)
+        response.takes = worker.announcement.takes
     return response

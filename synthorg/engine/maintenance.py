@@ -33,6 +33,7 @@ class Maintenance:
         self._tick = min(0.25, state.settings.queue.ack_wait_seconds / 8)
         self._wakeup = Wakeup()
         self._planned = math.inf
+        self._is_stalled = False
         self._jobs: dict[MaintenanceJob, Mutation[int]] = {
             "handlers": ReleaseForHandlers(),
             "dependencies": ResolveDependencies(),
@@ -49,6 +50,7 @@ class Maintenance:
             while True:
                 await asyncio.sleep(self._tick)
                 elapsed, last = time.monotonic() - last, time.monotonic()
+                self.check_stalls(min(elapsed, 2 * self._tick))
                 if can_receive_heartbeats():
                     # A tick that came late means that this process was frozen or stalled, and
                     # that the heartbeats of that time may still be unread.
@@ -68,13 +70,25 @@ class Maintenance:
         """Move the leases' clock on, and act on what has run out."""
         state = self._state
         state.leases.advance(elapsed)
-        for worker in state.fleet.expire(state.leases.time - state.leases.seconds):
-            log.warning("a worker has gone silent", worker=worker.id)
+        for worker_id in state.fleet.silent_since(state.leases.time - state.leases.seconds):
+            log.warning("a worker has gone silent", worker=worker_id)
+            state.remove_worker(worker_id)
             self._on_fleet_changed()
         if expired := state.leases.expired():
             await self._apply(ExpireLeases(expired))
         if state.declarations.observe(state.fleet, state.leases.time, state.leases.seconds):
             await self._apply(SyncSchedules())
+
+    def check_stalls(self, elapsed: float) -> None:
+        """Say in the log when tasks stop starting although they could, and when that ends."""
+        state = self._state
+        state.stalls.advance(state.offers.groups_that_could_start(state.clock()), elapsed)
+        stall = state.stalls.describe()
+        if stall and not self._is_stalled:
+            log.error(f"nothing starts: {stall}")
+        elif self._is_stalled and not stall:
+            log.info("tasks are starting again")
+        self._is_stalled = stall is not None
 
     def next_at(self, job: MaintenanceJob) -> float:
         """When a job is next due, by the engine's clock."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from synthorg.engine.state import Change
 from synthorg.logs import get_logger
 from synthorg.runtime.wakeup import Wakeup
-from synthorg.tasks.record import DeadLetterRecord, EventRecord
+from synthorg.tasks.record import DeadLetterRecord, EventGroup
 
 log = get_logger(__name__)
 
@@ -25,7 +25,7 @@ class Commit:
     """
 
     changes: list[Change] = field(default_factory=list)
-    events: list[EventRecord] = field(default_factory=list)
+    events: list[EventGroup] = field(default_factory=list)
     letters: list[DeadLetterRecord] = field(default_factory=list)
     has_outbox_messages: bool = False
     missed: bool = False

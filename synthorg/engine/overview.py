@@ -1,6 +1,6 @@
 """The fleet as an operator sees it: queues, tiers, limits, workers and handlers."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
 
 from msgspec import Struct
@@ -14,6 +14,7 @@ from synthorg.store.database import Database
 from synthorg.store.schedules import ScheduleRecord
 from synthorg.tasks import views
 from synthorg.tasks.names import Lane
+from synthorg.tasks.protocol import HandlerSpec
 from synthorg.tasks.record import STATUSES, Status, TaskRecord
 
 
@@ -61,6 +62,10 @@ class Overview:
     def is_limited(self, lane: Lane) -> bool:
         return bool(self._state.limits.limiters(lane))
 
+    def stall(self) -> str | None:
+        """Say why nothing starts, if tasks are ready and slots have been free for a while."""
+        return self._state.stalls.describe()
+
     def load(self) -> FleetLoad:
         state = self._state
         workers = state.fleet.workers.values()
@@ -68,30 +73,42 @@ class Overview:
             len(workers),
             sum(worker.announcement.slots for worker in workers),
             sum(state.leases.counts.workers[worker.id] for worker in workers),
-            sum(len(lane.offered) for lane in state.window.lanes.values()),
+            sum(map(state.window.count_offered, state.fleet.groups())),
         )
 
     def workers(self) -> list[views.Worker]:
         return [self._worker(each) for each in reversed(self._state.fleet.workers.values())]
 
     def handlers(self) -> list[views.HandlerInfo]:
-        workers = self._state.fleet.workers.values()
-        return [
-            views.HandlerInfo(
+        registry = self._state.handlers
+
+        def view(spec: HandlerSpec, announced_at: float) -> views.HandlerInfo:
+            versions = [
+                views.HandlerVersion(each.spec.options, each.spec.schema, each.workers)
+                for each in registry.versions(spec.name)
+            ]
+            return views.HandlerInfo(
                 spec.name,
                 spec.description,
                 spec.options,
                 spec.schema,
-                sum(spec.name in worker.handlers for worker in workers),
-                views.to_datetime(at),
+                sum(each.workers for each in versions),
+                views.to_datetime(announced_at),
+                versions,
+                registry.disagreement(spec.name),
             )
-            for spec, at in self._state.handlers
-        ]
+
+        return [view(*each) for each in registry]
 
     async def queues(self, also: str | None = None) -> list[views.Queue]:
         state = self._state
         limits = state.router.rules.queue_limits
-        served = {each: {q for q, _ in self._lanes(each)} for each in state.fleet.workers.values()}
+        in_use = await self._database.read(listing.names_by_queue)
+        served = {
+            group: {queue for queue, _ in group.default_lanes(state.router.rules.tier_overrides)}
+            | {queue for queue, name in in_use if name in group.handlers and group.serves(queue)}
+            for group in state.fleet.groups()
+        }
         named = [*limits, *state.limits.paused_queues(), *([also] if also else [])]
         counts: dict[str, dict[Status, int]] = {
             name: dict.fromkeys(STATUSES, 0) for name in set(named).union(*served.values())
@@ -99,18 +116,16 @@ class Overview:
         for status, name, count in await self._database.read(listing.counts):
             counts.setdefault(name, dict.fromkeys(STATUSES, 0))[status] = count
         since, now = await self._database.read(listing.queued_since), state.clock()
+        slots = {group: group.slots for group in served}
 
         def view(name: str) -> views.Queue:
-            def serves(worker: WorkerInfo) -> bool:
-                return name in (worker.announcement.queues or ()) or name in served.get(worker, ())
-
             return views.Queue(
                 name,
                 state.limits.is_paused(name),
                 counts[name]["queued"],
                 max(0.0, round(now - since[name], 3)) if name in since else None,
                 counts[name],
-                self._slots(serves),
+                sum(slots[each] for each in served if name in served[each] or each.names(name)),
                 _shown(limits.get(name)),
             )
 
@@ -122,8 +137,8 @@ class Overview:
         def view(name: str) -> views.Tier:
             return views.Tier(
                 name,
-                state.leases.counts.under(lambda lane: lane[1] == name),
-                self._slots(lambda worker: name in (worker.announcement.tiers or [name])),
+                state.leases.counts.scopes["tier", name],
+                sum(group.slots for group in state.fleet.groups() if group.serves(None, name)),
                 _shown(state.router.rules.rate_limits.get(name)),
             )
 
@@ -148,19 +163,19 @@ class Overview:
             views.to_datetime(worker.started_at),
         )
 
-    def _slots(self, serves: Callable[[WorkerInfo], bool]) -> int:
-        workers = self._state.fleet.workers.values()
-        return sum(each.announcement.slots for each in workers if each.accepting and serves(each))
-
     def _lanes(self, worker: WorkerInfo) -> set[Lane]:
-        """The lanes that it pulls from, and those that its handlers go to by default."""
-        usual = worker.default_lanes(self._state.router.rules.tier_overrides)
-        return {lane for lane, _ in usual} | set(self._state.fleet.lanes_of(worker))
+        """The lanes that its handlers go to by default, and those of the tasks that it runs."""
+        state = self._state
+        usual = state.fleet.group_of(worker.id).default_lanes(state.router.rules.tier_overrides)
+        return {
+            *usual,
+            *(task.lane for task in state.leases.tasks() if task.worker_id == worker.id),
+        }
 
     def _uses(self, limiter: Limiter) -> Iterator[LimitUse]:
         owner, limit, now = (limiter.kind, limiter.name), limiter.limit, self._state.clock()
         if (most := limit.max_concurrent) is not None:
-            running = self._state.leases.counts.under(limiter.covers)
+            running = self._state.leases.counts.scopes[limiter.scope]
             yield LimitUse(*owner, "max_concurrent", most, most, most - running)
         if limiter.starts and limit.per_minute:
             room = round(limiter.starts.level_at(now), 3)

@@ -106,7 +106,7 @@ class Reads:
 
     async def events(self, task_id: str, limit: int, cursor: int | None) -> Page[Event]:
         task, before = await self._record(task_id), NO_CURSOR if cursor is None else cursor
-        found = await self._database.read(events.history, task.seq, before, limit + 1)
+        found = await self._database.read(events.history, task, before, limit + 1)
         ids = [event.id for event in found]
         items = [event_view(task_id, event) for event in found[:limit]]
         return Page(items, _next_cursor(ids, limit, ids[:limit]))

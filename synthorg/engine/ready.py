@@ -1,16 +1,38 @@
 """The engine as a queue sees it: which tasks to publish, and what became of their messages."""
 
 import asyncio
-from collections.abc import Sequence
+import functools
+import math
+from collections.abc import Callable, Container, Sequence
 
-from synthorg.dispatch.fair_queue import SubQueue
-from synthorg.dispatch.fleet import WorkerInfo
-from synthorg.dispatch.selection import Selection
+from synthorg.dispatch.offers import Selection
+from synthorg.dispatch.rotation import SubQueue
 from synthorg.dispatch.window import DispatchedTask
 from synthorg.engine.state import EngineState
 from synthorg.store import tasks
 from synthorg.store.database import Database
 from synthorg.tasks.names import Lane
+
+
+async def read_ahead(
+    database: Database, state: EngineState, first: SubQueue, changed: Container[str] = ()
+) -> list[Callable[[], object]]:
+    """Extend the look-ahead of a sub-queue that has run out, and of others like it.
+
+    In a batch, the commit adds the tasks that it has `changed`. What is returned undoes the read.
+    """
+    fair_queue, published = state.fair_queue, state.window.task_ids()
+    sub_queues, rows = fair_queue.to_read(first)
+    reads = [(each.key, int(each.known_to)) for each in sub_queues]
+    found = await database.on_writer(tasks.ready_after, reads, rows)
+    undo: list[Callable[[], object]] = []
+    for sub_queue, (key, after), ready in zip(sub_queues, reads, found, strict=True):
+        # Tasks that were withdrawn meanwhile may have shortened the look-ahead.
+        if sub_queue.known_to == after:
+            fresh = [task for task in ready if task.id not in published and task.id not in changed]
+            fair_queue.extend(sub_queue, fresh, ready[-1].seq if len(ready) == rows else math.inf)
+            undo.append(functools.partial(fair_queue.discover, key, after))
+    return undo
 
 
 class ReadyTasks:
@@ -22,24 +44,18 @@ class ReadyTasks:
         self._writer_lock = writer_lock
 
     def select(self) -> Selection:
-        """Return the tasks that have room in the window now. They count as published."""
-        return self._state.selector.select(self._state.clock())
+        """Return the tasks that get a message now. They count as published."""
+        return self._state.offers.select(self._state.clock())
 
-    async def read_ahead(self, requests: Sequence[tuple[SubQueue, int]]) -> None:
+    async def read_ahead(self, sub_queues: Sequence[SubQueue]) -> None:
         """Extend the look-ahead of these sub-queues, between two batches."""
         async with self._writer_lock:
-            window = self._state.window
-            requests = [each for each in requests if window.fair_queue.is_incomplete(each[0])]
-            reads = [(each.key, int(each.known_to), rows) for each, rows in requests]
-            found = await self._database.on_writer(tasks.ready_entries, reads)
-            for (each, _), (_, after, rows), entries in zip(requests, reads, found, strict=True):
-                # Tasks that were withdrawn meanwhile may have shortened the look-ahead.
-                if each.known_to == after:
-                    window.extend(each, entries, rows)
+            for sub_queue in sub_queues:
+                await read_ahead(self._database, self._state, sub_queue)
 
     def withdraw_overdue(self, timeout: float) -> list[DispatchedTask]:
         """Disown the messages that went unclaimed for this long while slots were free."""
-        late = self._state.selector.overdue(self._state.clock(), timeout)
+        late = self._state.offers.overdue(self._state.clock(), timeout)
         self._state.window.withdraw(late)
         return late
 
@@ -48,27 +64,18 @@ class ReadyTasks:
         self._state.window.message_gone(task_id, generation)
 
     def withdraw_all(self) -> None:
-        self._state.window.withdraw_all()
+        self._state.window.withdraw(self._state.window.messages())
 
-    def workers(self) -> set[WorkerInfo]:
-        return set(self._state.fleet.workers.values())
+    def take_lane_changes(self) -> set[Lane] | None:
+        """If workers' lanes have changed, return those that still need a consumer."""
+        return self._state.fleet.take_lane_changes()
 
-    def default_lanes(self, worker: WorkerInfo) -> list[tuple[Lane, str]]:
-        """Return the lane that each of its handlers goes to by default, if it serves that."""
-        return worker.default_lanes(self._state.router.rules.tier_overrides)
+    def mark_open(self, lane: Lane) -> None:
+        self._state.fleet.mark_open(lane)
 
-    def is_open(self, lane: Lane) -> bool:
-        return self._state.fleet.is_open(lane)
+    def mark_all_closed(self) -> None:
+        self._state.fleet.mark_all_closed()
 
-    def open_lane(self, lane: Lane, name: str) -> bool:
-        """Have the workers with this handler pull from a lane. Say whether they did not before."""
-        return self._state.fleet.open_lane(lane, name)
-
-    def close_lane_if_empty(self, lane: Lane) -> bool:
-        if self._state.window.lane(lane).offered:
-            return False
-        self._state.fleet.close_lane(lane)
-        return True
-
-    def close_all_lanes(self) -> None:
-        self._state.fleet.close_all_lanes()
+    def note_queue_error(self, error: str | None) -> None:
+        """Say why messages cannot be published, or with None that they can."""
+        self._state.stalls.note_queue_error(error)

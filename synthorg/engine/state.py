@@ -3,16 +3,19 @@
 import itertools
 import time
 from collections.abc import Callable, Iterable
+from itertools import chain
 
 from synthorg.config import Settings
 from synthorg.config.routing import RoutingRules
 from synthorg.dispatch.fair_queue import FairQueue
-from synthorg.dispatch.fleet import Fleet
+from synthorg.dispatch.fleet import Fleet, WorkerInfo
 from synthorg.dispatch.handlers import HandlerRegistry
 from synthorg.dispatch.leases import Leases
 from synthorg.dispatch.limits import Limits
+from synthorg.dispatch.offers import Offers
 from synthorg.dispatch.router import Router
 from synthorg.dispatch.selection import Selector
+from synthorg.dispatch.stalls import Stalls
 from synthorg.dispatch.window import Window
 from synthorg.engine.declarations import Declarations
 from synthorg.engine.revisions import AppRevisions
@@ -41,8 +44,7 @@ class EngineState:
         self.jitter = jitter
         self.role = WriterRole()
         self.router = Router(rules, settings.queue)
-        self.limits = Limits()
-        self.fleet = Fleet()
+        self.forget_term()
         self.leases = Leases(settings.queue.ack_wait_seconds)
         # Counting on from the time keeps generations unique across restarts without storing
         # them. If the clock jumps back and one repeats, a stale message merely starts its task.
@@ -59,7 +61,7 @@ class EngineState:
         sub_queues = await database.on_writer(tasks.ready_sub_queues) if writes else []
 
         self.up_since = self.clock()
-        self.handlers = HandlerRegistry(announced, held)
+        self.handlers.restore(announced, held, self.clock())
         self.revisions = AppRevisions(revisions)
         self.declarations = Declarations(
             self.revisions, has_remote_workers=self.settings.uses_workers
@@ -68,22 +70,78 @@ class EngineState:
         self.limits.configure(self.router.rules, self.clock(), levels)
         self.limits.restore_paused(paused)
         self.leases.restore(leased)
-        self.window = Window(FairQueue(), lambda: next(self._generations))
+        self.fair_queue = FairQueue()
         for key in sub_queues:
-            self.window.fair_queue.discover(key)
-        self.selector = Selector(self.window, self.fleet, self.leases, self.limits)
+            self.fair_queue.discover(key)
+        self.selector = Selector(self.fair_queue, self.leases, self.limits)
+        self.window = Window(self.fair_queue, lambda: next(self._generations), self.selector.wake)
+        self.offers = Offers(self.selector, self.window, self.fleet, self.leases, self.limits)
+        for group in self.fleet.groups():
+            self.selector.add_group(group)
 
     def forget_term(self) -> None:
         """Drop what only a writer can know, before a change of role."""
-        self.fleet, self.limits = Fleet(), Limits()
+        self.fleet, self.handlers = Fleet(), HandlerRegistry()
+        self.limits, self.stalls = Limits(), Stalls()
 
-    def apply_commit(self, committed: Iterable[Change], now: float) -> None:
+    def add_worker(self, worker: WorkerInfo) -> list[str]:
+        """Return the handlers of which it brings a further version."""
+        self.remove_worker(worker.id)
+        if len((group := self.fleet.join(worker)).workers) == 1:
+            self.selector.add_group(group)
+            self._assign_lanes()
+        self.timers.wake("handlers")
+        return self.handlers.add_worker(worker.announcement.handlers, self.clock())
+
+    def remove_worker(self, worker_id: str) -> None:
+        if (worker := self.fleet.workers.get(worker_id)) is None:
+            return
+        if not (group := self.fleet.forget(worker_id)).workers:
+            self.window.withdraw(each for each in self.window.messages() if each.group is group)
+            self.selector.remove_group(group)
+            self._assign_lanes()
+        self.handlers.remove_worker(worker.announcement.handlers, self.clock())
+        self.timers.wake("handlers")
+
+    def apply_commit(self, committed: Iterable[Change]) -> None:
+        begun, ended, ready, unready = [], [], [], []
+        published = self.window.task_ids()
         for old, new in committed:
-            self.leases.apply_change(old, new)
-            self.window.apply_change(old, new, now)
-            if new is not None and new.hold == "time" and new.run_at is not None:
+            old_lease, new_lease = old and old.lease, new and new.lease
+            if old_lease != new_lease:
+                if old and old_lease:
+                    ended.append(old)
+                if new and new_lease:
+                    begun.append(new)
+            elif new and new_lease:
+                self.leases.update(new)
+            if old and old.id in published:
+                self.window.apply_change(old, new)
+            else:
+                if old and old.status == "queued" and old.hold is None:
+                    unready.append(old)
+                if new and new.status == "queued" and new.hold is None:
+                    ready.append(new)
+            if new and new.hold == "time" and new.run_at is not None:
                 self.timers.wake("time", new.run_at)
+        self.leases.end(ended)
+        self.leases.begin(begun)
+        self.fair_queue.remove(unready)
+        self.fair_queue.add(ready)
+        if self.selector.has_parked:
+            for queue in {task.queue for task in chain(ended, ready, unready)}:
+                self.selector.wake(queue)
 
     def set_rules(self, rules: RoutingRules) -> None:
         self.router.rules = rules
         self.limits.configure(rules, self.clock(), {})
+        self.selector.wake_all()
+
+    def set_paused(self, queue: str, paused: bool) -> None:
+        self.limits.set_paused(queue, paused)
+        self.selector.wake(queue)
+
+    def _assign_lanes(self) -> None:
+        self.fleet.assign_lanes(self.router.rules.tier_overrides)
+        messages = self.window.messages()
+        self.window.withdraw(each for each in messages if each.lane not in each.group.lanes)

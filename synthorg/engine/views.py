@@ -7,7 +7,8 @@ from typing import Any
 import msgspec
 from msgspec import Raw
 
-from synthorg.dispatch.limits import Limiter, Load
+from synthorg.dispatch.limits import Block, Limiter, Load
+from synthorg.dispatch.rotation import key_of
 from synthorg.engine.state import EngineState
 from synthorg.store.dead_letters import DeadLetterWithTask
 from synthorg.tasks.record import EventRecord, TaskInput, TaskRecord
@@ -43,22 +44,47 @@ def waiting_on(state: EngineState, task: TaskRecord) -> str | None:
         return (
             f"concurrency_key: {task.concurrency_key!r} is at its limit of {task.concurrency_limit}"
         )
-    if (pool := state.fleet.pool(task.lane, task.name)) is None:
-        return f"worker: no live worker runs {task.name!r} on queue {task.queue}, tier {task.tier}"
-
-    def load(limiter: Limiter) -> Load:
-        ahead = state.selector.load(limiter)
-        if state.window.get(task.id):
-            return Load(ahead.running)
-        # Room that has only just come free is for the tasks before it, though none is out yet.
-        next_up = min(state.window.fair_queue.behind(task), pool.free_slots(state.leases.counts))
-        return ahead._replace(offered=ahead.offered + next_up)
-
-    limiters = [
-        limiter for limiter in state.limits.limiters(task.lane) if not limiter.dead_letters_excess
-    ]
-    block = state.limits.block(limiters, load, task.tokens, state.clock())
+    if not (groups := state.fleet.able_to_run(key_of(task))):
+        runs = (
+            f"has a version of {task.name!r} that its arguments fit,"
+            if task.unfit
+            else f"runs {task.name!r}"
+        )
+        return f"worker: no live worker {runs} on queue {task.queue}, tier {task.tier}"
+    if all(map(state.stalls.is_stalled, groups)):
+        return f"stalled: {state.stalls.describe()}"
+    block = _limit_in_the_way(state, task)
     return None if block is None else str(block)
+
+
+def _limit_in_the_way(state: EngineState, task: TaskRecord) -> Block | None:
+    """Name a limit that is reached now, before one that the tasks ahead are about to reach."""
+    if not (limiters := state.selector.limiters(task.lane)):
+        return None
+    running, now = state.leases.counts.scopes, state.clock()
+
+    def alone(limiter: Limiter) -> Load:
+        return Load(running[limiter.scope])
+
+    if (block := state.limits.block(limiters, alone, task.tokens, now)) or state.window.get(
+        task.id
+    ):
+        return block
+    behind = state.fair_queue.behind(task)
+
+    def in_turn(limiter: Limiter) -> Load:
+        load = state.offers.load(limiter)
+        return load._replace(offered=load.offered + behind)
+
+    def rates_only(limiter: Limiter) -> Load:
+        # The tasks ahead that fit beside those running are the ones that a rate lets out first.
+        load, most = in_turn(limiter), limiter.limit.max_concurrent
+        return load._replace(running=0, offered=min(load.offered, most - 1)) if most else load
+
+    rate = state.limits.block(limiters, rates_only, task.tokens, now)
+    free = sum(group.room(state.leases.counts) for group in state.fleet.able_to_run(key_of(task)))
+    behind = min(behind, free)
+    return rate or state.limits.block(limiters, in_turn, task.tokens, now)
 
 
 def task_view(

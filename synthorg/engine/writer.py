@@ -22,7 +22,8 @@ T = TypeVar("T")
 
 _BATCH_WEIGHT = 5000
 _WAITING_WEIGHT = 100_000
-_WAITING_BYTES = 256 * MIB
+_BATCH_BYTES = 16 * MIB
+_WAITING_BYTES = 128 * MIB
 _PROBE_SECONDS = 0.5
 
 
@@ -140,8 +141,8 @@ class Writer:
                 self.enqueue(_Probe()).cancel()
 
     def _take(self) -> list[_Request]:
-        taken, weight = [], 0
-        while self._waiting and weight < _BATCH_WEIGHT:
+        taken, weight, rest = [], 0, self._size - _BATCH_BYTES
+        while self._waiting and weight < _BATCH_WEIGHT and self._size > rest:
             request = self._waiting.popleft()
             taken.append(request)
             weight += request.mutation.weight
@@ -161,6 +162,8 @@ class Writer:
                 await self._database.rollback()
             if batch is not None:
                 batch.conclude(committed=False)
+                # Queues may have been parked for runs that never began.
+                self._state.selector.wake_all()
             await self._fail_batch(requests, error)
             return
         if self.last_error is not None and batch.edits:
@@ -168,7 +171,7 @@ class Writer:
             self.last_error = None
         committed = batch.changes()
         self.counters = counters
-        self._state.apply_commit(committed, batch.now)
+        self._state.apply_commit(committed)
         batch.conclude(committed=True)
         for request, outcome in zip(requests, outcomes, strict=True):
             request.resolve(outcome)

@@ -50,6 +50,7 @@ class Run:
         self.assignment = assignment
         self.recorder = recorder
         self.context = TaskContext(task_id, lease, assignment, recorder)
+        self.started_at = time.monotonic()
         self.stop_reason: StopReason | None = None
         #: Its slot, if a runner in this process started it.
         self.slot: Slot | None = None

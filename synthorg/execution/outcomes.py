@@ -63,15 +63,6 @@ def stopped(reason: StopReason, timeout: float | None) -> Outcome:
     return HandedBack()
 
 
-def stopped_by_other_task(stuck: str) -> Failed:
-    """The end of a run that may not be repeated, whose process goes because of another task."""
-    message = (
-        f"its worker process was replaced because task {stuck} would not stop, and "
-        'max_attempts=1 allows no second run; give that task\'s handler isolation="process"'
-    )
-    return Failed(ErrorInfo("WorkerStopped", message), "worker_stopped", permanent=True)
-
-
 def invalid_value(kind: str, reason: str, error: BaseException | str) -> Failed:
     """Arguments or a result that another attempt would not mend."""
     return Failed(ErrorInfo(kind, _storable(_text_of(error))), reason, permanent=True)

@@ -4,7 +4,6 @@ is ready."""
 import asyncio
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
 from typing import Protocol
 
 from msgspec import Raw
@@ -13,25 +12,20 @@ from tenacity import AsyncRetrying, RetryCallState, retry_if_exception, wait_ran
 from synthorg.errors import InvalidRequest, NotFound, RequestError, TooLarge
 from synthorg.logs import get_logger
 from synthorg.runtime.wakeup import Wakeup
-from synthorg.tasks.protocol import Answer, Refusal, Report, Step, Transition
+from synthorg.tasks.protocol import Answer, Answers, Refusal, Report, Step, Transition, Transitions
 from synthorg.tasks.validation import MIB
 
 log = get_logger("synthorg.worker")
 
-_MAX_BATCH = 1000
+_MAX_BATCH = 2500
 _MAX_BATCH_BYTES = 8 * MIB
 _REPORT_INTERVAL = 0.1
-#: More outcomes than this are worth a request of their own.
-_FEW = 64
-_LINGER_SECONDS = 0.002
 
 
 class EngineClient(Protocol):
     """The engine as a worker reaches it. Each call is one try."""
 
-    async def transition(
-        self, transitions: Sequence[Transition], reports: Sequence[Report]
-    ) -> list[Answer]: ...
+    async def transition(self, request: Transitions) -> Answers: ...
 
     async def store_step(self, task_id: str, step: Step) -> None: ...
 
@@ -45,31 +39,39 @@ def is_transient(error: BaseException) -> bool:
     return isinstance(error, RequestError) and error.status not in (404, 409, 413, 422)
 
 
-class Reporter:
-    """It is also the `Recorder` of its runs. `on_answer` gets every transition's answer."""
+class Claimant(Protocol):
+    """The runner, as its reporter sees it."""
 
-    def __init__(
-        self,
-        engine: EngineClient,
-        on_answer: Callable[[Transition, Answer], None],
-        before_request: Callable[[], None],
-        after_request: Callable[[], None],
-        expects_claims: Callable[[], bool],
-    ) -> None:
+    def may_wait(self) -> float:
+        """For how many seconds the next request may wait for more outcomes."""
+
+    def add_claims(self, request: Transitions) -> None:
+        """The request is about to go."""
+
+    def on_answers(self, request: Transitions, answers: Answers) -> None: ...
+
+
+class Reporter:
+    """It is also the `Recorder` of its runs."""
+
+    def __init__(self, engine: EngineClient, claimant: Claimant) -> None:
         self.loop = asyncio.get_running_loop()
         self._engine = engine
-        self._on_answer = on_answer
-        self._before_request = before_request
-        self._after_request = after_request
-        self._expects_claims = expects_claims
+        self._claimant = claimant
         self._waiting: deque[Transition] = deque()
         self._reports: dict[str, Report] = {}
         self._report_at = 0.0
+        self._is_wanted = False
         self._wakeup = Wakeup()
         self._is_unreachable = False
 
     def send(self, transition: Transition) -> None:
         self._waiting.append(transition)
+        self._wakeup.set()
+
+    def request_soon(self) -> None:
+        """Make a request even if there is no outcome, since there is something to claim."""
+        self._is_wanted = True
         self._wakeup.set()
 
     def report(self, report: Report) -> None:
@@ -94,24 +96,22 @@ class Reporter:
     async def run(self) -> None:
         """Run until cancelled."""
         while True:
-            if self._waiting or (self._reports and time.monotonic() >= self._report_at):
+            is_due = self._reports and time.monotonic() >= self._report_at
+            if self._waiting or self._is_wanted or is_due:
                 # Runs that have just been started may be over after one turn of the loop.
                 await asyncio.sleep(0)
-                await self._await_claims()
-                self._before_request()
-                await self._deliver(self._take(), self._take_reports())
-                self._after_request()
+                since = time.monotonic()
+                while (left := since + self._claimant.may_wait() - time.monotonic()) > 0:
+                    await self._wakeup.wait(left)
+                self._is_wanted = False
+                request = Transitions(self._take(), self._take_reports())
+                self._claimant.add_claims(request)
+                if request.transitions or request.reports or request.take:
+                    await self._deliver(request)
             else:
                 # The timeout also covers a report whose thread saw the one before it still here.
                 left = self._report_at - time.monotonic()
                 await self._wakeup.wait(left if left > 0 else float("inf"))
-
-    async def _await_claims(self) -> None:
-        """Let a few outcomes share a request with the claims for the slots that they freed."""
-        if 0 < len(self._waiting) <= _FEW and self._expects_claims():
-            until = time.monotonic() + _LINGER_SECONDS
-            while self._waiting[-1].status != "running" and (left := until - time.monotonic()) > 0:
-                await self._wakeup.wait(left)
 
     def _take(self) -> list[Transition]:
         taken: list[Transition] = []
@@ -127,28 +127,28 @@ class Reporter:
         self._report_at = time.monotonic() + _REPORT_INTERVAL
         return [self._reports.pop(lease) for lease in list(self._reports)[:_MAX_BATCH]]
 
-    async def _deliver(self, transitions: list[Transition], reports: list[Report]) -> None:
+    async def _deliver(self, request: Transitions) -> None:
         try:
             try:
-                answers = await self._engine.transition(transitions, reports)
+                answers = await self._engine.transition(request)
             except RequestError as error:
                 if not is_transient(error):
                     raise
-                answers = await self._retrying()(self._engine.transition, transitions, reports)
+                answers = await self._retrying()(self._engine.transition, request)
         except (TooLarge, InvalidRequest, NotFound) as error:
             # Something on the way, such as a proxy, refuses the request as a whole.
+            transitions = request.transitions
             if len(transitions) > 1:
                 half = len(transitions) // 2
-                await self._deliver(transitions[:half], reports)
-                await self._deliver(transitions[half:], [])
+                await self._deliver(Transitions(transitions[:half], request.reports))
+                await self._deliver(Transitions(transitions[half:], [], request.take))
                 return
             refusal = Refusal(error.status, error.code, str(error))
-            answers = [Answer(each.id, "hold", refusal=refusal) for each in transitions]
+            answers = Answers([Answer(each.id, "hold", refusal=refusal) for each in transitions])
         if self._is_unreachable:
             self._is_unreachable = False
             log.info("the server answers again")
-        for transition, answer in zip(transitions, answers, strict=True):
-            self._on_answer(transition, answer)
+        self._claimant.on_answers(request, answers)
 
     def _retrying(self) -> AsyncRetrying:
         """Repeats are harmless, since every claim, outcome and step carries its lease."""

@@ -9,15 +9,15 @@ class Slots:
     """Use it on the process's event loop. `on_free` is called when a waiting run frees a slot."""
 
     def __init__(self, count: int, on_free: Callable[[], None]) -> None:
+        self.count = count
         #: Slots that no run holds, and that no run is waiting to have back.
         self.free = count
-        self._count = count
         self._on_free = on_free
         self._resuming: deque[Slot] = deque()
 
     @property
     def held(self) -> int:
-        return self._count - self.free
+        return self.count - self.free
 
     def take(self) -> "Slot":
         self.free -= 1

@@ -1,12 +1,10 @@
-"""Keeps each lane's window full, and sends again what the broker lost."""
+"""Publishes ready messages for free slots, and sends again what the broker lost."""
 
 import asyncio
-import math
 import time
 from collections.abc import Sequence
 from typing import Protocol
 
-from synthorg.dispatch.fleet import WorkerInfo
 from synthorg.dispatch.pacing import Pacing
 from synthorg.dispatch.window import DispatchedTask
 from synthorg.engine.engine import TaskEngine
@@ -15,7 +13,6 @@ from synthorg.runtime.wakeup import Wakeup
 from synthorg.tasks.names import Lane
 
 _MAX_CLAIM_TIMEOUT = 3.0
-_IDLE_LANE_SECONDS = 600
 
 
 class ReadyQueue(Protocol):
@@ -38,8 +35,6 @@ class Dispatcher:
         self._queue = queue
         self._wakeup = Wakeup()
         self._claim_timeout = min(_MAX_CLAIM_TIMEOUT, engine.settings.queue.ack_wait_seconds)
-        self._known_workers: set[WorkerInfo] = set()
-        self._used_at: dict[Lane, float] = {}
         self._heartbeats_wanted = False
         self._pacing = Pacing()
         engine.register_observer(self._on_commit)
@@ -47,9 +42,7 @@ class Dispatcher:
     def reset(self) -> None:
         """Disown every message and consumer, since the queue may have lost them."""
         self._ready.withdraw_all()
-        self._ready.close_all_lanes()
-        self._known_workers = set()
-        self._heartbeats_wanted = True
+        self._ready.mark_all_closed()
 
     async def run(self) -> None:
         """Run until cancelled, or until the queue or the store fails."""
@@ -65,12 +58,10 @@ class Dispatcher:
 
     async def dispatch(self) -> float:
         """Publish all that has room. Return the seconds until a rate limit has more."""
-        await self._open_default_lanes()
         while True:
             selection = self._ready.select()
+            await self._open_lanes()
             if selection.offers:
-                for lane, name in {(each.key.lane, each.key.name) for each in selection.offers}:
-                    await self._open(lane, name)
                 self._pacing.note_publish(time.monotonic())
                 await self._queue.publish(selection.offers)
             if self._heartbeats_wanted:
@@ -83,10 +74,9 @@ class Dispatcher:
     async def reconcile(self) -> int:
         """Take back the messages that nobody claimed although slots were free, and count them."""
         late = self._ready.withdraw_overdue(self._claim_timeout)
-        for lane in {offer.key.lane for offer in late}:
+        for lane in {offer.lane for offer in late}:
             await self._queue.open_lane(lane)
             self._heartbeats_wanted = True
-        self._close_idle_lanes(time.monotonic())
         return len(late)
 
     def _on_commit(self, commit: Commit) -> None:
@@ -102,24 +92,9 @@ class Dispatcher:
             self._heartbeats_wanted = True
         self._wakeup.set()
 
-    async def _open_default_lanes(self) -> None:
-        """Open the lanes that their handlers go to by default, ahead of the first task."""
-        workers = self._ready.workers()
-        for worker in workers - self._known_workers:
-            for lane, name in self._ready.default_lanes(worker):
-                await self._open(lane, name)
-                self._used_at[lane] = math.inf
-        self._known_workers = workers
-
-    async def _open(self, lane: Lane, name: str) -> None:
-        if not self._ready.is_open(lane):
-            await self._queue.open_lane(lane)
-        self._used_at[lane] = max(time.monotonic(), self._used_at.get(lane, 0))
-        if self._ready.open_lane(lane, name):
+    async def _open_lanes(self) -> None:
+        if (lanes := self._ready.take_lane_changes()) is not None:
             self._heartbeats_wanted = True
-
-    def _close_idle_lanes(self, now: float) -> None:
-        # Workers then stop pulling from them, and in time the broker drops their consumers.
-        for lane in [lane for lane, at in self._used_at.items() if now - at > _IDLE_LANE_SECONDS]:
-            if self._ready.close_lane_if_empty(lane):
-                del self._used_at[lane]
+            for lane in lanes:
+                await self._queue.open_lane(lane)
+                self._ready.mark_open(lane)

@@ -32,4 +32,4 @@ class InProcessQueue:
         """Its one worker takes from every lane, and hears of every commit."""
 
     async def publish(self, offers: Sequence[DispatchedTask]) -> None:
-        self.put([Ready(each.entry.id, each.generation) for each in offers])
+        self.put([Ready(each.task.id, each.generation) for each in offers])

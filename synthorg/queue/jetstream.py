@@ -74,6 +74,7 @@ class JetStreamQueue:
             await self._stream.provision()
             self._dispatcher.reset()
             self.last_error = None
+            self._engine.ready.note_queue_error(None)
             parts = [
                 asyncio.create_task(each) for each in (self._dispatcher.run(), self._watch(client))
             ]
@@ -82,6 +83,7 @@ class JetStreamQueue:
             raise errors[0] or Unavailable("the dispatcher stopped")
         except BROKER_ERRORS as error:
             self.last_error = str(error) or "the broker does not answer"
+            self._engine.ready.note_queue_error(self.last_error)
             if self._connection.is_connected and self.last_error != self._logged:
                 self._logged = self.last_error
                 log.warning("cannot publish tasks; they wait in the store", cause=self.last_error)

@@ -81,7 +81,7 @@ class TaskStream:
         """
         client, subject = self._connection.client, self.subjects.ready
         messages = [
-            (subject(each.key.lane, each.entry.id), _encode(Ready(each.entry.id, each.generation)))
+            (subject(each.lane, each.task.id), _encode(Ready(each.task.id, each.generation)))
             for each in tasks
         ]
         for message in messages[:-1]:

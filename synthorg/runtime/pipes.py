@@ -8,7 +8,7 @@ import socket
 import struct
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
 
 import msgspec
@@ -129,14 +129,14 @@ def _framed(frame: object) -> bytes:
     return _LENGTH.pack(len(body)) + body
 
 
-def spawn(module: str, shape: Any) -> tuple[ChildProcess, Pipe[Any]]:
+def spawn(module: str, shape: Any, pass_fds: Sequence[int] = ()) -> tuple[ChildProcess, Pipe[Any]]:
     """Run `python -m module` as a child, which gets its end from `inherited`."""
     ours, theirs = socket.socketpair()
     with theirs:
         try:
             # -P: a file in the current folder must not stand in for a module that we import.
             command = [sys.executable, "-P", "-m", module, str(theirs.fileno())]
-            process = ChildProcess(command, pass_fds=[theirs.fileno()])
+            process = ChildProcess(command, pass_fds=[theirs.fileno(), *pass_fds])
         except BaseException:
             ours.close()
             raise

@@ -24,7 +24,10 @@ class ThreadPool:
     def __init__(self, name: str) -> None:
         self._name = name
         self._loop = asyncio.get_running_loop()
-        self._jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
+        self._jobs: deque[_Job] = deque()
+        #: Each item wakes one idle thread, to work or, if it is false, to end.
+        self._signals: queue.SimpleQueue[bool] = queue.SimpleQueue()
+        self._is_signalled = False
         self._results: deque[tuple[asyncio.Future[Any], Any, BaseException | None]] = deque()
         self._waking = False
         self._threads = self._calls = 0
@@ -37,28 +40,47 @@ class ThreadPool:
             self._threads += 1
         self._calls += 1
         future = self._loop.create_future()
-        self._jobs.put((contextvars.copy_context(), call, future))
+        self._jobs.append((contextvars.copy_context(), call, future))
+        self._wake_a_thread()
         return future
 
     def close(self) -> None:
         """Let each thread end once its call has."""
         for _ in range(self._threads):
-            self._jobs.put(None)
+            self._signals.put(False)
+
+    def _wake_a_thread(self) -> None:
+        # One at a time, each waking the next: a thread that does not block then makes many quick
+        # calls in a row, and the others need not contend for the GIL.
+        if not self._is_signalled:
+            self._is_signalled = True
+            self._signals.put(True)
 
     def _work(self) -> None:
-        while job := self._jobs.get():
-            try:
-                self._results.append((job[2], job[0].run(job[1]), None))
-            except StopIteration as error:
-                # An asyncio future refuses this one, and would then never be done.
-                self._results.append((job[2], None, RuntimeError(f"the call raised {error!r}")))
-            except BaseException as error:
-                self._results.append((job[2], None, error))
-            del job
-            if not self._waking:
-                self._waking = True
-                with contextlib.suppress(RuntimeError):
-                    self._loop.call_soon_threadsafe(self._deliver_results)
+        is_open = True
+        while is_open:
+            is_open = self._signals.get()
+            self._is_signalled = False
+            with contextlib.suppress(IndexError):
+                while True:
+                    self._call(*self._jobs.popleft())
+
+    def _call(
+        self, context: contextvars.Context, call: Callable[[], Any], future: asyncio.Future[Any]
+    ) -> None:
+        if self._jobs:
+            self._wake_a_thread()
+        try:
+            self._results.append((future, context.run(call), None))
+        except StopIteration as error:
+            # An asyncio future refuses this one, and would then never be done.
+            self._results.append((future, None, RuntimeError(f"the call raised {error!r}")))
+        except BaseException as error:
+            self._results.append((future, None, error))
+        if not self._waking:
+            self._waking = True
+            with contextlib.suppress(RuntimeError):
+                self._loop.call_soon_threadsafe(self._deliver_results)
 
     def _deliver_results(self) -> None:
         # Cleared first, so that a result which comes meanwhile is seen here or wakes us again.

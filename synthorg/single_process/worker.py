@@ -5,7 +5,7 @@ import math
 import os
 import socket
 import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
 from msgspec import Raw
@@ -26,7 +26,15 @@ from synthorg.queue.dispatcher import Dispatcher
 from synthorg.queue.in_process import InProcessQueue
 from synthorg.runtime.wakeup import Wakeup
 from synthorg.tasks import lifecycle
-from synthorg.tasks.protocol import Answer, Departure, Heartbeat, Ready, Report, Step, Transition
+from synthorg.tasks.protocol import (
+    Answer,
+    Answers,
+    Departure,
+    Heartbeat,
+    Ready,
+    Step,
+    Transitions,
+)
 from synthorg.tasks.views import ErrorInfo, Page
 
 log = get_logger("synthorg.worker")
@@ -38,10 +46,8 @@ class _DirectClient:
     def __init__(self, engine: TaskEngine) -> None:
         self._engine = engine
 
-    async def transition(
-        self, transitions: Sequence[Transition], reports: Sequence[Report]
-    ) -> list[Answer]:
-        return await self._engine.transition(transitions, reports)
+    async def transition(self, request: Transitions) -> Answers:
+        return await self._engine.transition(request)
 
     async def store_step(self, task_id: str, step: Step) -> None:
         await self._engine.apply(StoreStep(task_id, step))
@@ -65,6 +71,9 @@ class LocalWorker(RunnerHooks):
     """The one worker, with its dispatcher. `run` does everything; a test that steps
     through time calls `announce` and `dispatcher.dispatch`, and runs only `runner`."""
 
+    #: Whether it fills its slots by takes, and not only by messages.
+    takes = True
+
     def __init__(
         self,
         engine: TaskEngine,
@@ -75,9 +84,9 @@ class LocalWorker(RunnerHooks):
     ) -> None:
         self._engine = engine
         self._announcement = build_announcement(app, name, slots)
+        self._announcement.takes = self.takes
         self.queue = InProcessQueue(self.changed)
         self._stuck_rule = StuckRule(engine.settings.worker.grace_seconds)
-        self._leases: dict[str, str] = {}
         self._accepting = True
         self._wakeup = Wakeup()
         self._stops = Wakeup()
@@ -102,7 +111,9 @@ class LocalWorker(RunnerHooks):
         return True
 
     async def announce(self) -> None:
-        await self._engine.announce(self.worker_id, self._announcement)
+        response = await self._engine.announce(self.worker_id, self._announcement)
+        self.runner.takes = response.takes
+        self.runner.forget_offered_slots()
 
     async def end_former_leases(self) -> None:
         """Call this at the start, where no other process can be running this store's tasks."""
@@ -128,7 +139,7 @@ class LocalWorker(RunnerHooks):
         await self._engine.apply(Depart(self.worker_id, Departure()))
 
     def send_heartbeat(self) -> None:
-        listed = [(task_id, lease) for lease, task_id in self._leases.items()]
+        listed = [(held.task_id, lease) for lease, held in self.runner.leases.items()]
         sent_at = time.monotonic()
         response = self._engine.heartbeat(self.worker_id, Heartbeat(listed, self._accepting))
         self.runner.apply_heartbeat(response.cancelled, response.revoked, sent_at)
@@ -144,19 +155,17 @@ class LocalWorker(RunnerHooks):
             self._stops.set()
         self._wakeup.set()
 
+    def tasks_left(self) -> float:
+        return math.inf if self._accepting else 0
+
     def _may_take(self) -> bool:
-        return self._accepting and self.runner.free > 0
+        return self.runner.room > 0
 
     def acknowledge(self, message: Any, answer: Answer) -> None:
         if answer.message == "nak":
             # Disowned, so that the dispatcher sends another when the engine's clock says so.
             self._engine.ready.withdraw(message.task_id, message.generation)
             self._engine.notify_observers()
-
-    def leases_changed(self, added: list[tuple[str, str]], ended: list[str]) -> None:
-        self._leases.update((lease, task_id) for task_id, lease in added)
-        for lease in ended:
-            del self._leases[lease]
 
     async def _watch_stops(self) -> None:
         """Give up the runs that will not stop, since there is no process to replace."""

@@ -1,24 +1,28 @@
 """Write all that a batch has staged, with one statement for each kind of row."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from operator import attrgetter
 from typing import NamedTuple
 
 from msgspec import Struct
 from msgspec.structs import astuple
 
+from synthorg.store import events
 from synthorg.store.database import Sql
 from synthorg.tasks.record import (
     FINAL,
     DeadLetterRecord,
-    EventRecord,
+    EventGroup,
     OutboxMessage,
     TaskInput,
     TaskRecord,
 )
 
 _COLUMNS = TaskRecord.__struct_fields__
+_MANY_ROWS = 8
+_counted_by = attrgetter("status", "queue", "name")
 
 
 class Edge(NamedTuple):
@@ -46,7 +50,7 @@ class Changes:
     tasks: dict[str, tuple[TaskRecord | None, TaskRecord | None]] = field(default_factory=dict)
     inputs: list[TaskInput] = field(default_factory=list)
     results: list[tuple[int, str]] = field(default_factory=list)
-    events: list[EventRecord] = field(default_factory=list)
+    events: list[EventGroup] = field(default_factory=list)
     edges: list[Edge] = field(default_factory=list)
     letters: list[DeadLetterRecord] = field(default_factory=list)
     outbox: list[OutboxMessage] = field(default_factory=list)
@@ -57,30 +61,36 @@ class Changes:
 
 def write(sql: Sql, changes: Changes) -> bool:
     """Return whether the changes left dependencies to be looked at."""
-    inserted, ended, deleted = [], [], []
+    inserted: list[TaskRecord] = []
+    deleted: list[TaskRecord] = []
     moves: defaultdict[tuple[str, str], list[tuple[TaskRecord, TaskRecord]]] = defaultdict(list)
-    counts: defaultdict[tuple[str, str, str], int] = defaultdict(int)
     for old, new in changes.tasks.values():
-        if old is not None:
-            counts[old.status, old.queue, old.name] -= 1
-        if new is None:
-            deleted += [old] if old else []
-            continue
-        counts[new.status, new.queue, new.name] += 1
         if old is None:
-            inserted.append(new)
+            inserted += [new] if new else []
+        elif new is None:
+            deleted.append(old)
         else:
             moves[old.status, new.status].append((old, new))
-        if (new.status in FINAL) != (old is not None and old.status in FINAL):
-            ended.append(new.seq)
 
+    counts = Counter(map(_counted_by, inserted))
+    counts.subtract(map(_counted_by, deleted))
+    ended = [task.seq for task in inserted if task.status in FINAL]
     _insert(sql, "tasks", inserted)
-    for alike in moves.values():
-        _update(sql, alike)
+    for (old_status, new_status), pairs in moves.items():
+        before, after = zip(*pairs, strict=True)
+        changed = _update(sql, before, after)
+        left = Counter(map(_counted_by, before))
+        counts.subtract(left)
+        if "queue" in changed or "name" in changed:
+            counts.update(map(_counted_by, after))
+        else:
+            counts.update({(new_status, *group[1:]): count for group, count in left.items()})
+        if (old_status in FINAL) != (new_status in FINAL):
+            ended += [task.seq for task in after]
     sql.insert("task_results", ("seq", "result"), changes.results)
     sql.insert("dependencies", Edge._fields, changes.edges)
     _insert(sql, "task_inputs", changes.inputs)
-    _insert(sql, "events", changes.events)
+    events.add(sql, changes.events)
     _insert(sql, "dead_letters", changes.letters)
     _insert(sql, "notices", changes.outbox)
     if deleted:
@@ -94,29 +104,43 @@ def _by_column(records: Iterable[Struct]) -> Iterator[tuple[object, ...]]:
     return zip(*map(astuple, records), strict=True)
 
 
+def _take_shared(columns: dict[str, tuple[object, ...]]) -> dict[str, object]:
+    """Take out the columns that have one value in all of many rows, to be bound only once."""
+    alike = [
+        name
+        for name, values in columns.items()
+        if len(values) >= _MANY_ROWS and values.count(values[0]) == len(values)
+    ]
+    return {name: columns.pop(name)[0] for name in alike}
+
+
 def _insert(sql: Sql, table: str, records: Sequence[Struct]) -> None:
     """Leave out the columns that are null in every row: to bind a null costs the most of all."""
     if records:
         nulls = (None,) * len(records)
         columns = zip(records[0].__struct_fields__, _by_column(records), strict=True)
-        provided = {name: values for name, values in columns if values != nulls}
-        sql.insert(table, tuple(provided), list(zip(*provided.values(), strict=True)))
+        own = {name: values for name, values in columns if values != nulls}
+        shared = _take_shared(own)
+        sql.insert(table, tuple(own), list(zip(*own.values(), strict=True)), shared=shared)
 
 
-def _update(sql: Sql, pairs: list[tuple[TaskRecord, TaskRecord]]) -> None:
+def _update(sql: Sql, before: Sequence[TaskRecord], after: Sequence[TaskRecord]) -> list[str]:
     """Set only the columns that change in some row, which spares the others' indexes too."""
-    before, after = zip(*pairs, strict=True)
     columns = zip(_COLUMNS, _by_column(before), _by_column(after), strict=True)
-    if changed := {name: new for name, old, new in columns if old != new}:
-        rows = zip(*changed.values(), (task.seq for task in after), strict=True)
-        sql.update("tasks", tuple(changed), ("seq",), list(rows))
+    changed = {name: new for name, old, new in columns if old != new}
+    if names := list(changed):
+        shared = _take_shared(changed)
+        rows = zip(*changed.values(), [task.seq for task in after], strict=True)
+        sql.update("tasks", tuple(changed), ("seq",), list(rows), shared)
+    return names
 
 
 def _delete(sql: Sql, tasks: list[TaskRecord]) -> None:
     seqs = [task.seq for task in tasks]
     for table in ("tasks", "task_inputs", "task_results"):
         sql.execute(f"DELETE FROM {table} WHERE seq IN ??", seqs)
-    for table in ("events", "steps", "dependencies"):
+    events.delete_of(sql, tasks)
+    for table in ("steps", "dependencies"):
         sql.execute(f"DELETE FROM {table} WHERE task_seq IN ??", seqs)
     delete_dead_letters(sql, [task.id for task in tasks])
 
@@ -133,11 +157,17 @@ def _count(sql: Sql, counts: dict[tuple[str, str, str], int]) -> None:
         "ON CONFLICT (status, queue, name)"
         " DO UPDATE SET count = task_counts.count + excluded.count",
     )
-    if fewer := [group for group, change in counts.items() if change < 0]:
+    # By status and name, so that the index is searched only for groups that have changed.
+    fewer: defaultdict[tuple[str, str], list[str]] = defaultdict(list)
+    for (status, queue, name), change in counts.items():
+        if change < 0:
+            fewer[status, name].append(queue)
+    for (status, name), queues in fewer.items():
         sql.execute(
-            "DELETE FROM task_counts WHERE status IN ?? AND queue IN ?? AND name IN ??"
-            " AND count = 0",
-            *(list(set(column)) for column in zip(*fewer, strict=True)),
+            "DELETE FROM task_counts WHERE status = ? AND queue IN ?? AND name = ? AND count = 0",
+            status,
+            queues,
+            name,
         )
 
 

@@ -1,6 +1,7 @@
 """What the store needs of a database."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
 from synthorg.tasks.validation import MIB
@@ -10,6 +11,9 @@ T = TypeVar("T")
 
 Row = tuple[Any, ...]
 Values = Sequence[object]
+#: Further columns, with the value that each has in all of the rows.
+Shared = Mapping[str, object]
+NOTHING_SHARED: Shared = MappingProxyType({})
 R = TypeVar("R", bound=Row)
 
 #: A page ends early once it holds this much, so that large values cannot exhaust memory.
@@ -34,12 +38,22 @@ class Sql(Protocol):
         """Return the number of rows changed."""
 
     def insert(
-        self, table: str, columns: Sequence[str], rows: Sequence[Values], conflict: str = ""
+        self,
+        table: str,
+        columns: Sequence[str],
+        rows: Sequence[Values],
+        conflict: str = "",
+        shared: Shared = NOTHING_SHARED,
     ) -> None:
         """`conflict` is an ON CONFLICT clause. No two of the rows may conflict with each other."""
 
     def update(
-        self, table: str, columns: Sequence[str], key: Sequence[str], rows: Sequence[Values]
+        self,
+        table: str,
+        columns: Sequence[str],
+        key: Sequence[str],
+        rows: Sequence[Values],
+        shared: Shared = NOTHING_SHARED,
     ) -> None:
         """Each row has the new values of `columns`, and then its `key`."""
 

@@ -2,7 +2,8 @@
 
 import heapq
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from itertools import takewhile
 from typing import NamedTuple
 
 from synthorg.store.database import Row, Sql, up_to_a_page, where
@@ -51,26 +52,20 @@ def _full_tasks(rows: Iterable[Row]) -> list[FullTask]:
 
 def outcomes(sql: Sql, ids: list[str]) -> list[tuple[str, Status | None, str | None]]:
     """Return the id, status and result of each task in order, for as many as make a page."""
-    known = {
-        task_id: (seq, status)
-        for task_id, seq, status in sql.rows(
-            "SELECT id, seq, status FROM tasks WHERE id IN ??", ids
-        )
-    }
-    completed = [seq for seq, status in known.values() if status == "completed"]
-    results: dict[int, str] = dict(
-        sql.page("SELECT seq, result FROM task_results WHERE seq IN ??", completed)
+    rows = sql.page(
+        "SELECT t.id, t.status, (SELECT result FROM task_results r WHERE r.seq = t.seq)"
+        " FROM tasks t WHERE t.id IN ??",
+        ids,
     )
-
-    def each() -> Iterator[tuple[str, Status | None, str | None]]:
-        for task_id in ids:
-            seq, status = known.get(task_id, (0, None))
-            result = results.get(seq)
-            if status == "completed" and result is None:
-                ((result,),) = sql.rows("SELECT result FROM task_results WHERE seq = ?", seq)
-            yield task_id, status, result
-
-    return list(up_to_a_page(each()))
+    known = {row[0]: row for row in rows}
+    if len(known) == len(ids):
+        return [known[task_id] for task_id in ids]
+    # Some are repeated or unknown, or their results did not fit the page.
+    left_out = set(sql.column("SELECT id AS found FROM tasks WHERE id IN ??", [*{*ids} - {*known}]))
+    if ids[0] in left_out:
+        return outcomes(sql, ids[: len(ids) // 2 or 1])
+    in_page = takewhile(lambda task_id: task_id not in left_out, ids)
+    return list(up_to_a_page(known.get(each, (each, None, None)) for each in in_page))
 
 
 def unfinished(sql: Sql, ids: list[str]) -> list[str]:
@@ -127,17 +122,19 @@ def queued_since(sql: Sql) -> dict[str, float]:
     The very first task may have been queued again a moment ago, after a retry or a delay. An
     index by that time would be exact, and would cost every write.
     """
+    groups = list(sql.rows("SELECT queue, name FROM task_counts WHERE status = 'queued'"))
+    fronts = sql.rows_each(
+        "SELECT MIN(queued_at) FROM (SELECT queued_at FROM tasks WHERE status = 'queued'"
+        f" AND queue = ? AND name BETWEEN ? AND ? ORDER BY name, seq LIMIT {_FRONT}) AS front",
+        [(queue, name, name) for queue, name in groups],
+    )
     since: dict[str, float] = {}
-    for queue, name in list(
-        sql.rows("SELECT queue, name FROM task_counts WHERE status = 'queued'")
-    ):
-        for (moment,) in sql.rows(
-            "SELECT MIN(queued_at) FROM (SELECT queued_at FROM tasks WHERE status = 'queued'"
-            f" AND queue = ? AND name BETWEEN ? AND ? ORDER BY name, seq LIMIT {_FRONT}) AS front",
-            queue,
-            name,
-            name,
-        ):
-            if moment is not None:
-                since[queue] = min(moment, since.get(queue, math.inf))
+    for (queue, _name), ((moment,),) in zip(groups, fronts, strict=True):
+        if moment is not None:
+            since[queue] = min(moment, since.get(queue, math.inf))
     return since
+
+
+def names_by_queue(sql: Sql) -> list[tuple[str, str]]:
+    """Return each queue with each handler that has tasks there."""
+    return list(sql.rows("SELECT DISTINCT queue, name FROM task_counts"))

@@ -11,7 +11,7 @@ import functools
 import os
 import sqlite3
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import chain
 from pathlib import Path
@@ -21,13 +21,26 @@ import msgspec
 
 from synthorg.errors import StartupError, Unavailable
 from synthorg.store import migrations
-from synthorg.store.database import Operation, P, Row, T, Values, up_to_a_page
+from synthorg.store.database import (
+    NOTHING_SHARED,
+    Operation,
+    P,
+    Row,
+    Shared,
+    T,
+    Values,
+    up_to_a_page,
+)
 
 _LOCK_TIMEOUT = 2.0
 # On a fast disk, handing a small commit to a thread and back takes longer than its fsync.
 _QUICK_COMMIT_SECONDS = 0.001
 _SMALL_COMMIT_ROWS = 200
-_ROWS_A_STATEMENT = 20
+_ROWS_PER_STATEMENT = (64, 8)
+_MAX_VARIABLES = 999
+_HAS_UPDATE_FROM = sqlite3.sqlite_version_info >= (3, 33)
+
+_Names = tuple[str, ...]
 
 
 @functools.lru_cache(maxsize=512)
@@ -35,10 +48,26 @@ def _translate(statement: str) -> str:
     return statement.replace("IN ??", "IN (SELECT value FROM json_each(?))")
 
 
+def _values(columns: int, rows: int) -> str:
+    return "VALUES " + ", ".join([f"({', '.join('?' * columns)})"] * rows)
+
+
 @functools.lru_cache(maxsize=512)
-def _insert(table: str, columns: tuple[str, ...], rows: int, conflict: str) -> str:
-    places = ", ".join([f"({', '.join('?' * len(columns))})"] * rows)
-    return f"INSERT INTO {table} ({', '.join(columns)}) VALUES {places} {conflict}"
+def _insert(table: str, shared: _Names, columns: _Names, conflict: str, rows: int) -> str:
+    source = _values(len(shared) + len(columns), 1)
+    if rows > 1:
+        source = f"SELECT {'?, ' * len(shared)}* FROM ({_values(len(columns), rows)}) WHERE 1"
+    return f"INSERT INTO {table} ({', '.join(shared + columns)}) {source} {conflict}"
+
+
+@functools.lru_cache(maxsize=512)
+def _update(table: str, shared: _Names, columns: _Names, key: _Names, rows: int) -> str:
+    names = columns + key
+    source = {name: f"v.column{n}" if rows > 1 else "?" for n, name in enumerate(names, 1)}
+    new = ", ".join(f"{name} = {source.get(name, '?')}" for name in shared + columns)
+    match = " AND ".join(f"{name} = {source[name]}" for name in key)
+    joined = f"FROM ({_values(len(names), rows)}) v" if rows > 1 else ""
+    return f"UPDATE {table} SET {new} {joined} WHERE {match}"
 
 
 def _bind(values: Sequence[object]) -> list[object]:
@@ -75,23 +104,44 @@ class _SqliteConnection:
         return self.raw.execute(_translate(statement), _bind(values)).rowcount
 
     def insert(
-        self, table: str, columns: Sequence[str], rows: Sequence[Values], conflict: str = ""
+        self,
+        table: str,
+        columns: Sequence[str],
+        rows: Sequence[Values],
+        conflict: str = "",
+        shared: Shared = NOTHING_SHARED,
     ) -> None:
-        # A statement opens each of the table's indexes, however many rows it has.
-        grouped = len(rows) - len(rows) % _ROWS_A_STATEMENT
-        if grouped:
-            starts = range(0, grouped, _ROWS_A_STATEMENT)
-            groups = ([*chain.from_iterable(rows[at : at + _ROWS_A_STATEMENT])] for at in starts)
-            self.raw.executemany(_insert(table, (*columns,), _ROWS_A_STATEMENT, conflict), groups)
-        if rest := rows[grouped:]:
-            self.raw.executemany(_insert(table, (*columns,), 1, conflict), rest)
+        statement = functools.partial(_insert, table, (*shared,), (*columns,), conflict)
+        self._in_groups(statement, rows, shared, _ROWS_PER_STATEMENT)
 
     def update(
-        self, table: str, columns: Sequence[str], key: Sequence[str], rows: Sequence[Values]
+        self,
+        table: str,
+        columns: Sequence[str],
+        key: Sequence[str],
+        rows: Sequence[Values],
+        shared: Shared = NOTHING_SHARED,
     ) -> None:
-        if rows:
-            new, match = " = ?, ".join(columns), " = ? AND ".join(key)
-            self.raw.executemany(f"UPDATE {table} SET {new} = ? WHERE {match} = ?", rows)
+        statement = functools.partial(_update, table, (*shared,), (*columns,), (*key,))
+        self._in_groups(statement, rows, shared, _ROWS_PER_STATEMENT if _HAS_UPDATE_FROM else ())
+
+    def _in_groups(
+        self,
+        statement: Callable[[int], str],
+        rows: Sequence[Values],
+        shared: Shared,
+        sizes: Sequence[int],
+    ) -> None:
+        """A statement opens each of the table's indexes, however many rows it has."""
+        first, done = tuple(shared.values()), 0
+        for size in sizes:
+            if len(rows) - done >= size and size * len(rows[0]) + len(first) <= _MAX_VARIABLES:
+                starts = range(done, len(rows) - size + 1, size)
+                groups = ([*first, *chain.from_iterable(rows[at : at + size])] for at in starts)
+                self.raw.executemany(statement(size), groups)
+                done += size * len(starts)
+        if done < len(rows):
+            self.raw.executemany(statement(1), [(*first, *row) for row in rows[done:]])
 
 
 @contextlib.contextmanager

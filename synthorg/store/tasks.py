@@ -2,11 +2,11 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from itertools import chain
+from itertools import chain, starmap
 
-from synthorg.dispatch.fair_queue import QueuedTask, SubQueueKey
+from synthorg.dispatch.rotation import KEY_COLUMNS, SubQueueKey
 from synthorg.store.database import Sql, Values
-from synthorg.tasks.record import Status, TaskInput, TaskRecord
+from synthorg.tasks.record import Hold, Status, TaskInput, TaskRecord
 from synthorg.tasks.submission import PRIORITIES
 
 TASK_COLUMNS = ", ".join(f"t.{name}" for name in TaskRecord.__struct_fields__)
@@ -16,6 +16,7 @@ INPUT_COLUMNS = ", ".join(f"i.{name}" for name in TaskInput.__struct_fields__)
 ScopedKey = tuple[str, str]
 
 _READY = "status = 'queued' AND hold IS NULL"
+_HELD_IN_QUEUE = "status = 'queued' AND queue = ? AND COALESCE(hold, '') = ?"
 _HELD_FOR_KEY = "hold = 'concurrency_key' AND tenant = ? AND concurrency_key = ?"
 # Ready, but worded so that a planner cannot take the index of all ready tasks for it.
 _ADMITTED = (
@@ -72,25 +73,41 @@ def leased(sql: Sql) -> list[TaskRecord]:
 
 
 def ready_sub_queues(sql: Sql) -> list[SubQueueKey]:
-    rows = sql.rows(
-        f"SELECT DISTINCT queue, tier, priority, tenant, name FROM tasks WHERE {_READY}"
-        " ORDER BY queue, tier, priority, tenant, name"
-    )
-    return [SubQueueKey((queue, tier), *rest) for queue, tier, *rest in rows]
+    columns = ", ".join(KEY_COLUMNS)
+    return list(sql.rows(f"SELECT DISTINCT {columns} FROM tasks WHERE {_READY} ORDER BY {columns}"))
 
 
-def ready_entries(sql: Sql, reads: list[tuple[SubQueueKey, int, int]]) -> list[list[QueuedTask]]:
-    """For each sub-queue, last known seq and limit, return the ready tasks that follow."""
+def ready_after(
+    sql: Sql, reads: list[tuple[SubQueueKey, int]], limit: int
+) -> list[list[TaskRecord]]:
+    """For each sub-queue and last known seq, return the ready tasks that follow.
+
+    They come without their errors, as the fair queue keeps them.
+    """
+    columns = TASK_COLUMNS.replace("t.error", "NULL").replace("t.progress", "NULL")
+    same_key = " AND ".join(f"{name} = ?" for name in KEY_COLUMNS)
     statement = (
-        f"SELECT seq, id, tokens FROM tasks WHERE {_READY} AND queue = ? AND tier = ?"
-        " AND priority = ? AND tenant = ? AND name = ? AND seq > ? ORDER BY seq LIMIT ?"
+        f"SELECT {columns} FROM tasks t WHERE {_READY} AND {same_key} AND seq > ?"
+        " ORDER BY seq LIMIT ?"
     )
-    each = [(*key.lane, *key[1:], after, limit) for key, after, limit in reads]
-    return [[QueuedTask(*row) for row in rows] for rows in sql.rows_each(statement, each)]
+    found = sql.rows_each(statement, [(*key, after, limit) for key, after in reads])
+    return [list(starmap(TaskRecord, rows)) for rows in found]
 
 
 def due(sql: Sql, now: float, limit: int) -> list[TaskRecord]:
     return _select(sql, "hold = 'time' AND run_at <= ? ORDER BY run_at, seq LIMIT ?", now, limit)
+
+
+def due_elsewhere(sql: Sql, now: float, queues: list[str], priority: int, limit: int) -> list[int]:
+    """Find due tasks in other queues or above this priority. It reads the index of all due ones."""
+    return sql.column(
+        "SELECT seq AS found FROM tasks WHERE hold = 'time' AND run_at <= ?"
+        " AND (priority > ? OR NOT queue IN ??) ORDER BY priority DESC, run_at, seq LIMIT ?",
+        now,
+        priority,
+        queues,
+        limit,
+    )
 
 
 def next_due(sql: Sql) -> float | None:
@@ -98,14 +115,30 @@ def next_due(sql: Sql) -> float | None:
     return None if moment is None else float(moment)
 
 
-def held_for_handlers(sql: Sql, names: list[str], limit: int) -> list[int]:
+def held_for_handlers(sql: Sql, names: list[str], limit: int) -> list[list[int]]:
+    """Return the oldest held tasks of each name."""
     statement = "SELECT seq FROM tasks WHERE hold = 'handler' AND name = ? ORDER BY seq LIMIT ?"
     found = sql.rows_each(statement, [(name, limit) for name in names])
-    return sorted(seq for rows in found for (seq,) in rows)[:limit]
+    return [[seq for (seq,) in rows] for rows in found]
 
 
 def names_held_for_handler(sql: Sql) -> list[str]:
     return sql.column("SELECT DISTINCT name AS found FROM tasks WHERE hold = 'handler'")
+
+
+def admitted_in(sql: Sql, queue: str) -> list[TaskRecord]:
+    """Return the queue's tasks that hold a place under a concurrency key, and have not started."""
+    admitted = "concurrency_key IS NOT NULL AND COALESCE(hold, status) = 'queued'"
+    return _select(sql, f"{admitted} AND queue = ?", queue)
+
+
+def keys_held_in(sql: Sql, queue: str, hold: Hold) -> list[ScopedKey]:
+    statement = f"SELECT DISTINCT tenant, concurrency_key FROM tasks WHERE {_HELD_IN_QUEUE}"
+    return list(sql.rows(statement, queue, hold))
+
+
+def change_hold(sql: Sql, queue: str, old: Hold, new: Hold) -> None:
+    sql.execute(f"UPDATE tasks SET hold = ? WHERE {_HELD_IN_QUEUE}", new, queue, old)
 
 
 def admissible(sql: Sql, running: dict[ScopedKey, int]) -> list[TaskRecord]:

@@ -21,12 +21,16 @@ TRANSITIONS: dict[Status, frozenset[Status]] = {
 EDITABLE: frozenset[Status] = frozenset({"waiting", "queued", "retrying"})
 
 
-def _move(task: TaskRecord, status: Status, **changes: Any) -> TaskRecord:
+def _check(task: TaskRecord, status: Status) -> None:
     if status not in TRANSITIONS[task.status] and not (status == task.status in EDITABLE):
         raise Conflict(
             f"task {task.id} is {task.status}, and cannot become {status}",
             code="invalid_transition",
         )
+
+
+def _move(task: TaskRecord, status: Status, **changes: Any) -> TaskRecord:
+    _check(task, status)
     return replace(task, status=status, version=task.version + 1, **changes)
 
 
@@ -51,9 +55,12 @@ def enqueue_or_hold(task: TaskRecord, now: float, *, has_handler: bool = True) -
 
 
 def start(task: TaskRecord, worker_id: str, lease: str, now: float) -> TaskRecord:
-    return _move(
+    # Every task comes through here and through `complete`, so they spare the call of `_move`.
+    _check(task, "running")
+    return replace(
         task,
-        "running",
+        status="running",
+        version=task.version + 1,
         hold=None,
         attempt=task.attempt + 1,
         worker_id=worker_id,
@@ -70,7 +77,18 @@ def release(task: TaskRecord, reported: Status | None) -> TaskRecord:
 
 
 def complete(task: TaskRecord, now: float) -> TaskRecord:
-    return _move(task, "completed", error=None, finished_at=now)
+    """Complete a task, which ends its lease."""
+    _check(task, "completed")
+    return replace(
+        task,
+        status="completed",
+        version=task.version + 1,
+        error=None,
+        finished_at=now,
+        lease=None,
+        last_lease=task.lease,
+        last_outcome="completed",
+    )
 
 
 def retry(task: TaskRecord, error: str, at: float) -> TaskRecord:
@@ -79,6 +97,13 @@ def retry(task: TaskRecord, error: str, at: float) -> TaskRecord:
 
 def hand_back(task: TaskRecord, now: float) -> TaskRecord:
     return _queue(task, now, forgiven=task.forgiven + 1)
+
+
+def undo_start(task: TaskRecord) -> TaskRecord:
+    """Queue a claimed task whose handler was never called, as if it had not been claimed."""
+    started_at = task.started_at if task.attempt > 1 else None
+    hold = task.concurrency_key and "concurrency_key"
+    return _move(task, "queued", hold=hold, attempt=task.attempt - 1, started_at=started_at)
 
 
 def fail(task: TaskRecord, reason: str, error: str, now: float) -> TaskRecord:
@@ -96,6 +121,7 @@ def revive(task: TaskRecord, now: float, *, has_handler: bool) -> TaskRecord:
         attempt=0,
         forgiven=0,
         isolate=0,
+        unfit="",
         run_at=task.run_at if task.attempt == 0 else None,
         worker_id=None,
         progress=None,

@@ -68,6 +68,8 @@ class Announcement(Struct):
     schedules: dict[Name, ScheduleSpec] = {}
     protocol: int = PROTOCOL
     named: bool = False
+    #: Whether it sends a `Take` with its claims and outcomes.
+    takes: bool = False
 
 
 class Heartbeat(Struct):
@@ -75,6 +77,9 @@ class Heartbeat(Struct):
 
     leases: list[tuple[str, str]] = []
     accepting: bool = True
+    #: The tokens of takes that are unanswered, and the leased tasks that still wait for a slot.
+    takes: list[str] = []
+    unstarted: list[str] = []
 
 
 class HeartbeatResponse(Struct):
@@ -87,6 +92,8 @@ class HeartbeatResponse(Struct):
     cancelled: list[str] = []
     revoked: list[str] = []
     protocol: int = PROTOCOL
+    #: Whether the server expects this worker to take.
+    takes: bool = False
 
 
 class Departure(Struct):
@@ -95,9 +102,11 @@ class Departure(Struct):
     crashed: bool = False
     detail: Annotated[str, Meta(max_length=1000)] = ""
     timed_out: list[str] = []
+    #: The tokens of takes whose answers it never read, so that none of their tasks began.
+    unanswered: list[str] = []
 
 
-class Transition(Struct, omit_defaults=True, forbid_unknown_fields=True):
+class Transition(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False):
     """A claim (`running`), an outcome (`completed`, `failed`) or a hand-back (`queued`)."""
 
     status: Literal["running", "completed", "failed", "retrying", "queued"]
@@ -111,6 +120,8 @@ class Transition(Struct, omit_defaults=True, forbid_unknown_fields=True):
     permanent: bool = False
     retry_after: Seconds | None = None
     expected_version: int | None = None
+    #: With a hand-back: false if the handler was never called, so that the claim is undone.
+    started: bool = True
 
 
 class Report(Struct, omit_defaults=True, forbid_unknown_fields=True):
@@ -122,12 +133,28 @@ class Report(Struct, omit_defaults=True, forbid_unknown_fields=True):
     tokens_used: Tokens | None = None
 
 
+class Take(Struct, omit_defaults=True, forbid_unknown_fields=True):
+    """A claim of whichever tasks are next: for `slots` that are free, and `ahead` to run after.
+
+    `slots` includes those that the request's other claims are for. Only tasks of the handlers in
+    `short` are taken ahead. `number` rises with each take, and `token` starts its leases' tokens.
+    """
+
+    worker_id: Key
+    number: Annotated[int, Meta(ge=0, le=2**53)]
+    token: Id
+    slots: Annotated[int, Meta(ge=0, le=1_000_000)]
+    ahead: Annotated[int, Meta(ge=0, le=MAX_BATCH)] = 0
+    short: Annotated[list[str], Meta(max_length=MAX_BATCH)] = []
+
+
 class Transitions(Struct, omit_defaults=True, forbid_unknown_fields=True):
     transitions: Annotated[list[Transition], Meta(max_length=MAX_BATCH)] = []
     reports: Annotated[list[Report], Meta(max_length=MAX_BATCH)] = []
+    take: Take | None = None
 
 
-class Assignment(Struct, omit_defaults=True):
+class Assignment(Struct, omit_defaults=True, gc=False):
     """What a claim wins. The run begins after `start_in` seconds."""
 
     name: str
@@ -154,7 +181,7 @@ class Refusal(Struct):
     detail: str
 
 
-class Answer(Struct, omit_defaults=True):
+class Answer(Struct, omit_defaults=True, gc=False):
     """The answer to one transition. `message` says what to do with its JetStream message."""
 
     id: str | None
@@ -165,8 +192,18 @@ class Answer(Struct, omit_defaults=True):
     refusal: Refusal | None = None
 
 
-class Answers(Struct):
+class TakenTask(Struct, gc=False):
+    """A task that a take has won. `priority` goes from 0 for low to 3 for critical."""
+
+    id: str
+    lease: str
+    priority: int
+    task: Assignment
+
+
+class Answers(Struct, omit_defaults=True):
     answers: list[Answer]
+    taken: list[TakenTask] = []
 
 
 class Step(Struct, forbid_unknown_fields=True):

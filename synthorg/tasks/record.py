@@ -11,8 +11,8 @@ STATUSES: tuple[Status, ...] = get_args(Status)
 FINAL: frozenset[Status] = frozenset({"completed", "failed", "cancelled"})
 
 #: What keeps a task out of the dispatcher's reach. Limits and pauses are not stored here, so
-#: that changing one rewrites no rows.
-Hold = Literal["handler", "dependency", "time", "concurrency_key"]
+#: that changing one rewrites no rows, except that a paused task must let go of its key.
+Hold = Literal["handler", "dependency", "time", "concurrency_key", "pause"]
 
 
 class TaskRecord(Struct, frozen=True, gc=False):
@@ -61,6 +61,12 @@ class TaskRecord(Struct, frozen=True, gc=False):
     queued_at: float | None = None  # when it last became queued
     started_at: float | None = None
     finished_at: float | None = None
+    input_kib: int = 0  # the size of its arguments and metadata, rounded down
+    unfit: str = ""  # the versions of its handler that have refused its arguments
+    # The rows of `events` that hold its first event of each of these types, with other tasks'.
+    submitted_event: int | None = None
+    started_event: int | None = None
+    completed_event: int | None = None
 
     @property
     def lane(self) -> Lane:
@@ -94,6 +100,17 @@ class EventRecord(Struct, frozen=True, gc=False):
     version: int
     worker_id: str | None
     detail: str | None
+
+
+class EventGroup(Struct, gc=False):
+    """The same event for one task or more, each as the event left it. Ids count on from `id`."""
+
+    id: int
+    at: float
+    type: str
+    detail: str | None
+    ends_run: bool
+    tasks: list[TaskRecord]
 
 
 class DeadLetterRecord(Struct, frozen=True, gc=False):

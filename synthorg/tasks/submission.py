@@ -1,6 +1,7 @@
 """What a producer sends, and the checks that every way of submitting goes through."""
 
 import hashlib
+from collections.abc import Sequence
 from datetime import datetime
 from typing import Annotated, Any, Literal, get_args
 
@@ -40,7 +41,7 @@ class Options(Struct, frozen=True, omit_defaults=True):
     backoff: Seconds | None = None
 
 
-class Submission(Struct, forbid_unknown_fields=True):
+class Submission(Struct, forbid_unknown_fields=True, gc=False):
     """A task to run. Only `name` is needed."""
 
     name: Name
@@ -88,7 +89,7 @@ class OptionChange(Struct, forbid_unknown_fields=True):
     expected_version: int | None = None
 
 
-class ValidatedSubmission(Struct, frozen=True):
+class ValidatedSubmission(Struct, frozen=True, gc=False):
     """A submission that can be stored. `digest` is equal for submissions of equal content."""
 
     submission: Submission
@@ -112,6 +113,10 @@ def check_time(request: Submission | OptionChange) -> None:
             raise invalid("run_at", "expected a time between the years 1970 and 8000")
 
 
+_EMPTY: dict[type, tuple[str, tuple[Raw, Raw]]] = {
+    list: ("[]", (Raw(b"null"), Raw(b"[]"))),
+    dict: ("{}", (Raw(b"null"), Raw(b"{}"))),
+}
 _sorted = msgspec.json.Encoder(order="sorted")
 
 
@@ -143,8 +148,8 @@ def check(submission: Submission) -> ValidatedSubmission:
 
 
 def _container(raw: Raw, field: str, kind: type, limit: int) -> tuple[str, Any]:
-    empty = "[]" if kind is list else "{}"
-    if len(raw) <= 4 and bytes(raw) in (b"null", empty.encode()):
+    empty, spelled = _EMPTY[kind]
+    if raw in spelled:
         return empty, kind()
     # The list or object around the arguments is not one of their levels.
     text, value = check_value(raw, field, limit=limit, depth=validation.MAX_DEPTH + 1)
@@ -162,11 +167,16 @@ class _RawSubmissions(Struct, forbid_unknown_fields=True):
 
 
 def parse_many(body: bytes) -> list[ValidatedSubmission]:
-    entries = validation.decode(body, _RawSubmissions).tasks
+    entries: Sequence[Submission | Raw]
+    try:
+        entries = validation.decode(body, Submissions).tasks
+    except RequestError:
+        # One at a time, to find the first that is at fault.
+        entries = validation.decode(body, _RawSubmissions).tasks
     checked: list[ValidatedSubmission] = []
     try:
         for entry in entries:
-            checked.append(parse_one(entry))
+            checked.append(check(entry) if isinstance(entry, Submission) else parse_one(entry))
     except RequestError as error:
         raise validation.within(f"tasks[{len(checked)}]", error) from None
     return checked

@@ -1,5 +1,6 @@
 """JSON at the door: a value is kept as the text that was sent, or is refused by name."""
 
+import itertools
 import json
 import math
 import re
@@ -32,7 +33,7 @@ _PATTERN_MESSAGES = {
 
 def json_field() -> Any:
     """The default of a struct field that holds any JSON value, unparsed."""
-    return msgspec.field(default_factory=lambda: _NULL)
+    return msgspec.field(default_factory=itertools.repeat(_NULL).__next__)
 
 
 def decode(data: bytes | msgspec.Raw, shape: type[T]) -> T:

@@ -78,7 +78,7 @@ class Task(Struct, kw_only=True):
     finished_at: datetime | None
 
 
-class Outcome(Struct):
+class Outcome(Struct, gc=False):
     """A task's status, which is None if there is no such task, and its result."""
 
     id: str
@@ -189,8 +189,19 @@ class Worker(Struct):
     started_at: datetime
 
 
+class HandlerVersion(Struct):
+    """A handler as some of the live workers declare it."""
+
+    options: Options
+    schema: Any
+    workers: int
+
+
 class HandlerInfo(Struct):
-    """A handler that a worker has announced, with the number of live workers that have it."""
+    """A handler that a worker has announced, with the number of live workers that have it.
+
+    `options` are those that new tasks get. `disagreement` says how live workers' own differ.
+    """
 
     name: str
     description: str | None
@@ -198,6 +209,8 @@ class HandlerInfo(Struct):
     schema: Any
     workers: int
     announced_at: datetime
+    versions: list[HandlerVersion] = []
+    disagreement: str | None = None
 
 
 if not TYPE_CHECKING:

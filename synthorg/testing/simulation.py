@@ -25,6 +25,8 @@ _A_MOMENT = 0.001
 
 
 class _SteppedWorker(LocalWorker):
+    takes = False
+
     def __init__(self, engine: TaskEngine, app: App) -> None:
         super().__init__(engine, app, "test", _SLOTS)
         self._is_released = False

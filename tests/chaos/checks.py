@@ -89,6 +89,8 @@ def each_run_has_a_lease_of_its_own(evidence):
         for run in task.strays:
             yield f"{task.id} ran as attempt {run.attempt} in {run.pids[0]} without a lease"
         for lease in task.leases:
+            if lease.runs and lease.undone_for == "not_begun":
+                yield f"{task.id} ran under a claim that was given back as not begun"
             if len(lease.runs) > 1:
                 yield f"{task.id} ran {len(lease.runs)} times as attempt {lease.start.attempt}"
         for earlier, later in pairwise(task.leases):
@@ -113,7 +115,8 @@ def attempts_are_counted(evidence):
         used = 0
         for event in task.events:
             used += (event.type == "started") - (event.type == "handed_back")
-            if used > task.max_attempts or (event.type, task.max_attempts) == ("handed_back", 1):
+            is_forgiven = event.type == "handed_back" and event.detail.get("started", True)
+            if used > task.max_attempts or (is_forgiven and task.max_attempts == 1):
                 yield f"{task.id} went beyond its {task.max_attempts} attempts"
             if event.type == "failed":
                 reason = event.detail["reason"]

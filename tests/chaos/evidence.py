@@ -48,7 +48,14 @@ class Lease:
 
     @property
     def error(self):
+        if self.undone_for == "lease_expired":
+            return "LeaseExpired"
         return self.end and self.end.detail.get("error", {}).get("type")
+
+    @property
+    def undone_for(self):
+        """Why its claim was undone, if it was."""
+        return self.end and self.end.detail.get("cause")
 
 
 @dataclass(slots=True)
@@ -117,17 +124,24 @@ def _read_store(query):
         by_seq[seq].letters += 1
     for seq, name, result in query("SELECT task_seq, name, result FROM steps"):
         by_seq[seq].steps[name] = json.loads(result)
-    for seq, *plain, detail in query(
-        "SELECT task_seq, id, at, type, status, attempt, version, worker_id, detail "
-        "FROM events ORDER BY id"
-    ):
-        task, event = by_seq[seq], Event(*plain, json.loads(detail) if detail else {})
+    for seq, event in _read_events(query):
+        task = by_seq[seq]
         task.events.append(event)
         if event.type == "started":
             task.leases.append(Lease(event))
         elif event.status != "running" and task.leases and task.leases[-1].end is None:
             task.leases[-1].end = event
     return {task.id: task for task in by_seq.values()}
+
+
+def _read_events(query):
+    """One row may stand for the same event of many tasks."""
+    for seq, seqs, first_id, *plain, detail in query(
+        "SELECT task_seq, task_seqs, id, at, type, status, attempt, version, worker_id, detail "
+        "FROM events ORDER BY id"
+    ):
+        for event_id, each in enumerate(json.loads(seqs) if seqs else [seq], first_id):
+            yield each, Event(event_id, *plain, json.loads(detail) if detail else {})
 
 
 def _read_journal(folder):

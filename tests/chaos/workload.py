@@ -63,6 +63,8 @@ def submissions(random):
         (3, lambda: [task("steps", {"failures": random.randint(0, 2)})]),
         (1, lambda: [task("work", nap(0.04), tier="frontier") for _ in range(5)]),
         (0.5, lambda: [task(queue="paced") for _ in range(5)]),
+        # Enough short ones at once for workers to take them ahead, in queues of their own.
+        (0.5, lambda: [task(queue=f"burst{random.randrange(30)}") for _ in range(60)]),
         (2, keyed),
         (3, by_idempotency_key),
         (1.5, chain),

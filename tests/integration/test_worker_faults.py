@@ -100,12 +100,7 @@ def test_timeouts_and_cancels_stop_each_kind_of_run(server, system):
 def test_a_thread_that_will_not_stop_has_its_process_replaced(server, system):
     system.worker(server, "--grace", 1)
     neighbour = server.submit("wait_async", max_attempts=2)
-    once = [
-        server.submit("wait_async", max_attempts=1),
-        server.submit("wait_thread", "gate", False, max_attempts=1),
-    ]
-    for each in (neighbour, *once):
-        system.started(each)
+    system.started(neighbour)
     stuck = server.submit("wait_thread", "gate", False, timeout=0.3, max_attempts=2, backoff=0)
     first = system.started(stuck)
     system.started(stuck, attempt=2)
@@ -114,9 +109,24 @@ def test_a_thread_that_will_not_stop_has_its_process_replaced(server, system):
     system.open_gate()
     server.result(neighbour)
     assert "handed_back" in server.history(neighbour)
-    for task in map(server.finished, once):
-        assert task["reason"] == "worker_stopped"
-        assert f"{stuck} (wait_thread) would not stop" in task["error"]["message"]
+
+
+def test_a_stuck_thread_does_not_cost_a_neighbour_its_only_attempt(server, system):
+    worker = system.worker(server, "--grace", 1)
+    once = [
+        server.submit("wait_async", max_attempts=1),
+        server.submit("wait_thread", max_attempts=1),
+    ]
+    (pid,) = {system.started(each)["pid"] for each in once}
+    stuck = server.submit("wait_thread", "never", False, timeout=0.3, max_attempts=1)
+    until(lambda: set(worker.pids(server)) - {pid})
+    assert server.result(server.submit("add", 1, 2)) == 3
+    system.open_gate()
+    assert [server.history(each) for each in once if server.finished(each)] == [
+        ["submitted", "started", "completed"]
+    ] * 2
+    assert server.finished(stuck)["reason"] == "timeout"
+    assert not alive(pid)
 
 
 def test_the_supervisor_enforces_a_timeout_in_a_blocked_process(server, system):

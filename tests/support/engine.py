@@ -11,7 +11,7 @@ from synthorg.engine.engine import TaskEngine
 from synthorg.engine.mutations.dead_letters import ReplayDeadLetters
 from synthorg.store import dead_letters
 from synthorg.store.dead_letters import DeadLetterQuery
-from synthorg.tasks.protocol import Announcement, Transition
+from synthorg.tasks.protocol import Announcement, Take, Transition, Transitions
 from synthorg.tasks.submission import parse_one
 
 START = datetime(2030, 1, 1, tzinfo=UTC).timestamp()
@@ -62,11 +62,14 @@ class Rig:
             engine, self.engine = self.engine, None
             await engine.__aexit__(None, None, None)
 
-    async def join(self, worker="w", handlers=("job",), slots=4, **fields):
+    async def join(self, *arguments, **fields):
+        await self.announce(*arguments, **fields)
+        await self.run_maintenance()
+
+    async def announce(self, worker="w", handlers=("job",), slots=4, **fields):
         specs = [{"name": each} if isinstance(each, str) else each for each in handlers]
         announced = build(Announcement, handlers=specs, slots=slots, **fields)
         await self.engine.announce(worker, announced)
-        await self.run_maintenance()
 
     async def submit(self, name="job", **fields):
         return (await self.engine.create(checked(name, **fields))).task.id
@@ -103,14 +106,17 @@ class Rig:
             await self.engine.ready.read_ahead(selection.to_read)
 
     async def offered(self):
-        return [offer.entry.id for offer in await self.offers()]
+        return [offer.task.id for offer in await self.offers()]
 
     def transition(self, task_id, status, **fields):
         fields = {"worker_id": "w", "lease": self.leases.get(task_id), **fields}
         return build(Transition, id=task_id, status=status, **fields)
 
+    async def send_all(self, transitions, reports=()):
+        return (await self.engine.transition(Transitions(transitions, list(reports)))).answers
+
     async def send(self, task_id, status, **fields):
-        (answer,) = await self.engine.transition([self.transition(task_id, status, **fields)])
+        (answer,) = await self.send_all([self.transition(task_id, status, **fields)])
         return answer
 
     async def claim(self, task_id, **fields):
@@ -119,6 +125,17 @@ class Rig:
         if answer.task is not None:
             self.leases[task_id] = lease
         return answer
+
+    def next_take(self, slots, ahead=0, worker="w", short=("job",)):
+        number = next(self._numbers)
+        return Take(worker, number, f"take{number}", slots, ahead, list(short))
+
+    async def take(self, slots, ahead=0, *, again=None, outcomes=(), **fields):
+        """Take tasks as a worker does, or send the take `again`, and return their ids."""
+        take = again or self.next_take(slots, ahead, **fields)
+        taken = (await self.engine.transition(Transitions(list(outcomes), [], take))).taken
+        self.leases |= {each.id: each.lease for each in taken}
+        return [each.id for each in taken]
 
     async def run(self, task_id, status="completed", **fields):
         assert code(await self.claim(task_id)) is None
@@ -136,7 +153,7 @@ class Rig:
             order += ids
             self.leases |= {each: f"lease{next(self._numbers)}" for each in ids}
             for status in ("running", "completed"):
-                answers = await self.engine.transition([self.transition(i, status) for i in ids])
+                answers = await self.send_all([self.transition(i, status) for i in ids])
                 assert not any(map(code, answers))
             await self.run_maintenance()
         return order

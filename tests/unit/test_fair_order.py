@@ -1,18 +1,17 @@
 import itertools
+import math
 from collections import Counter
 
 from hypothesis import given
 from hypothesis import strategies as st
 
-from synthorg.dispatch.fair_queue import FairQueue, QueuedTask, SubQueueKey
-from synthorg.dispatch.window import Window
-
-LANE = ("default", "standard")
-NAMES = {"x", "y"}
+from synthorg.dispatch.fair_queue import FairQueue
+from synthorg.dispatch.rotation import key_of
+from synthorg.tasks.record import TaskRecord
 
 
 class Line:
-    """A backlog with a short look-ahead, over a dictionary in the place of SQL."""
+    """A fair queue with a short look-ahead, over a dictionary in the place of SQL."""
 
     def __init__(self):
         self.ready = {}
@@ -20,27 +19,32 @@ class Line:
         self.restart()
 
     def restart(self):
-        self.window = Window(FairQueue(look_ahead=3), lambda: 0)
-        for key in set(self.ready.values()):
-            self.window.fair_queue.discover(key)
+        self.fair_queue = FairQueue(look_ahead=3)
+        for key in sorted(set(map(key_of, self.ready.values()))):
+            self.fair_queue.discover(key)
+        self.rotation = self.fair_queue.add_rotation(lambda _key: True)
 
-    def submit(self, tenant, priority=1, name="x"):
+    def submit(self, tenant, priority=1, name="x", queue="default"):
         seq = next(self._seqs)
-        self.ready[seq] = SubQueueKey(LANE, priority, tenant, name)
-        self.window.fair_queue.add(self.ready[seq], QueuedTask(seq, str(seq), 0))
+        route = (queue, "standard", priority, 3, None, 1.0)
+        task = TaskRecord(
+            seq, str(seq), name, tenant, None, None, 0, None, 0, 0.0, "{}", *route, 1, 0
+        )
+        self.ready[seq] = task
+        self.fair_queue.add([task])
 
     def cancel(self, seq):
-        self.window.fair_queue.remove(self.ready.pop(seq), seq)
+        self.fair_queue.remove([self.ready.pop(seq)])
 
     def take(self):
-        fair_queue = self.window.fair_queue
-        while (sub_queue := fair_queue.first(LANE, NAMES)) and not sub_queue.entries:
-            sub_queues, rows = fair_queue.to_read(sub_queue, NAMES)
+        while not (sub_queue := next(self.rotation.lanes()).first()).tasks:
+            sub_queues, rows = self.fair_queue.to_read(sub_queue)
             for each in sub_queues:
-                seqs = [s for s, key in self.ready.items() if key == each.key and s > each.known_to]
-                self.window.extend(each, [QueuedTask(s, str(s), 0) for s in seqs[:rows]], rows)
-        seq = fair_queue.take(sub_queue).seq
-        return seq, self.ready.pop(seq)
+                own = [task for task in self.ready.values() if key_of(task) == each.key]
+                read = [task for task in own if task.seq > each.known_to][:rows]
+                self.fair_queue.extend(each, read, read[-1].seq if len(read) == rows else math.inf)
+        (task,) = self.fair_queue.take(self.rotation, sub_queue)
+        return task.seq, self.ready.pop(task.seq)
 
     def tenants(self, count):
         return [self.take()[1].tenant for _ in range(count)]
@@ -108,4 +112,20 @@ def test_a_stream_of_newcomers_starves_nobody_and_is_forgotten():
         line.submit(f"new{n}")
         served.update(line.tenants(1))
     assert served["old"] >= 50
-    assert len(line.window.fair_queue._round_robins[LANE][1]) < 100
+    assert len(next(line.rotation.lanes()).by_priority[1]) < 100
+
+
+def test_queues_of_one_priority_take_turns():
+    line = Line()
+    for queue in "aaabbc":
+        line.submit("", queue=queue)
+    assert "".join(line.take()[1].queue for _ in range(6)) == "abcaba"
+
+
+def test_a_higher_priority_in_another_queue_goes_first_and_does_not_starve_the_lower():
+    line = Line()
+    for _ in range(100):
+        line.submit("", priority=0, queue="low")
+        line.submit("", priority=3, queue="high")
+    queues = [line.take()[1].queue for _ in range(64)]
+    assert queues == (["high"] * 15 + ["low"]) * 4

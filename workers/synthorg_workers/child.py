@@ -7,7 +7,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import psutil
+from msgspec.structs import replace
 
+from synthorg.execution.prefetch import MAX_WAIT_SECONDS
 from synthorg.logs import get_logger
 from synthorg.runtime import pipes
 from synthorg.runtime.processes import describe_exit
@@ -15,6 +17,7 @@ from synthorg.runtime.wakeup import Wakeup
 from synthorg.tasks.protocol import Departure, Heartbeat, HeartbeatResponse, Transition
 from synthorg_workers import ipc
 from synthorg_workers.ipc import FromWorker, WorkerConfig
+from synthorg_workers.leases import ChildLeases
 
 log = get_logger("synthorg.supervisor")
 
@@ -44,7 +47,9 @@ class Child:
         self._on_retiring = on_retiring
         self._config = worker_config
         self._limits = limits
-        self._process, self._pipe = pipes.spawn("synthorg_workers.process", FromWorker)
+        self.leases = ChildLeases()
+        flags = self.leases.descriptor
+        self._process, self._pipe = pipes.spawn("synthorg_workers.process", FromWorker, [flags])
         self.pid = self._process.pid
         #: Gives the process's first frame, or None if it ended without one.
         self.hello: asyncio.Future[ipc.Hello | None] = asyncio.get_running_loop().create_future()
@@ -57,8 +62,6 @@ class Child:
         self.is_retiring = False
         self._reserved = self._lent = 0
         self._waiting: set[str] = set()
-        self._final_outcomes: list[Transition] = []
-        self._leases: dict[str, str] = {}
         self._timeouts: dict[str, float] = {}
         self._cancelled: dict[str, float] = {}
         self._now = self._last_frame_at = 0.0
@@ -68,11 +71,11 @@ class Child:
         self._over_memory = False
         self._departure: Departure | None = None
         self._pipe.listen(self._on_frame)
-        self._pipe.send(worker_config)
+        self._pipe.send(replace(worker_config, start_flags=flags))
 
     @property
     def held(self) -> int:
-        return max(0, len(self._leases) - self._lent)
+        return max(0, len(self.leases.tasks) - self._lent)
 
     def memory(self) -> int:
         try:
@@ -82,9 +85,11 @@ class Child:
 
     def final_outcomes(self, worker_id: str) -> list[Transition]:
         """The outcomes that its departure would get wrong, such as of retries that never began."""
-        unbegun = self._waiting & self._leases.keys()
-        back = [Transition("queued", worker_id, lease, self._leases[lease]) for lease in unbegun]
-        return back + self._final_outcomes
+        unbegun = self._waiting & self.leases.tasks.keys()
+        back = [
+            Transition("queued", worker_id, lease, self.leases.tasks[lease]) for lease in unbegun
+        ]
+        return back + self.leases.hand_backs(worker_id) + self.leases.unreported(worker_id)
 
     def reserve_slots(self, slots: int) -> None:
         """Have it leave so many slots to the processes that it replaces."""
@@ -93,14 +98,16 @@ class Child:
             self._pipe.send(ipc.ReservedSlots(slots))
 
     def heartbeat(self) -> Heartbeat:
-        return Heartbeat([(task, lease) for lease, task in self._leases.items()], self._accepting)
+        return self.leases.heartbeat(accepting=self._accepting)
 
-    def forward_heartbeat(self, response: HeartbeatResponse, sent_at: float) -> None:
+    def forward_heartbeat(
+        self, response: HeartbeatResponse, sent_at: float, *, is_first: bool
+    ) -> None:
         self.known = response.known
         for lease in response.cancelled:
-            if lease in self._leases:
+            if lease in self.leases.tasks:
                 self._cancelled.setdefault(lease, self._now)
-        self._pipe.send(ipc.HeartbeatReply(response, sent_at))
+        self._pipe.send(ipc.HeartbeatReply(response, sent_at, is_first))
 
     def drain(self) -> None:
         """Have it exit within the grace time."""
@@ -120,12 +127,12 @@ class Child:
         """Wait until it and its children have gone, and say what the server must be told."""
         code = await self._process.wait()
         self._pipe.close()
+        self.leases.close()
         if not self.hello.done():
             self.hello.set_result(None)
-        if self._departure is not None:
-            return self._departure
         hint = " (out of memory?)" if code == -signal.SIGKILL else ""
-        return Departure(crashed=True, detail=describe_exit(code) + hint)
+        departure = self._departure or Departure(crashed=True, detail=describe_exit(code) + hint)
+        return replace(departure, unanswered=self.leases.takes)
 
     def tick(self, seconds: float) -> None:
         self._now += seconds
@@ -133,6 +140,8 @@ class Child:
             return
         silent_for = self._now - self._last_frame_at
         self._set_accepting(silent_for)
+        if self.leases.tick(is_blocked=silent_for > MAX_WAIT_SECONDS):
+            self.changed.set()
         if self._now >= self._kill_at:
             self.kill()
         elif silent_for >= self._limits.unresponsive_seconds:
@@ -150,7 +159,7 @@ class Child:
             return True
         must_stop = {lease for lease, at in self._timeouts.items() if at <= self._now}
         must_stop.update(self._cancelled)
-        return bool(must_stop) and must_stop >= self._leases.keys()
+        return bool(must_stop) and must_stop >= self.leases.tasks.keys()
 
     def _check_memory(self, most: int) -> None:
         if (used := self.memory()) > most:
@@ -174,10 +183,9 @@ class Child:
             return
         self._last_frame_at = self._now
         if isinstance(frame, ipc.LeaseUpdate):
-            self.has_worked = True
-            self._leases.update((lease, task_id) for task_id, lease in frame.added)
-            for lease in frame.ended:
-                self._leases.pop(lease, None)
+            self.has_worked |= bool(frame.added)
+            self.leases.apply(frame)
+            for lease in frame.ended if self._timeouts or self._cancelled else ():
                 self._timeouts.pop(lease, None)
                 self._cancelled.pop(lease, None)
         elif isinstance(frame, ipc.Waiting):
@@ -192,7 +200,6 @@ class Child:
             self.fatal = frame
         else:
             self._wants_tasks, self.is_retiring = False, True
-            self._final_outcomes = frame.final_outcomes
             self._departure = self._departure or Departure(timed_out=frame.timed_out)
             self._kill_at = self._now + _CLOSING_SECONDS
         self._set_accepting(0)

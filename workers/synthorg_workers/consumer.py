@@ -54,14 +54,8 @@ class Consumer:
         self._pullers: dict[Lane, Puller] = {}
         self._acks: list[tuple[str, bytes]] = []
         self._unreadable: list[Msg] = []
-        self._last_reply = ""
         self.wakeup = Wakeup()
         server.broker.on_change(lambda _connected: self.wakeup.set())
-
-    @property
-    def more_are_waiting(self) -> bool:
-        """A reply subject ends with the number of messages that were behind its own."""
-        return bool(self._last_reply) and not self._last_reply.endswith(".0")
 
     def serve(self, lanes: set[Lane]) -> None:
         if lanes != self._lanes:
@@ -141,7 +135,6 @@ class Consumer:
             self._unreadable.append(message)
             self.wakeup.set()
             return
-        self._last_reply = message.reply
         if self._capacity() > 0:
             self._on_ready(ready, message.reply)
         else:

@@ -18,7 +18,16 @@ from synthorg.errors import (
     Unavailable,
 )
 from synthorg.logs import get_logger
-from synthorg.tasks.protocol import Connection, Departure, Heartbeat, HeartbeatResponse, Transition
+from synthorg.tasks.protocol import (
+    Answers,
+    Connection,
+    Departure,
+    Heartbeat,
+    HeartbeatResponse,
+    Transition,
+    Transitions,
+)
+from synthorg.tasks.validation import MAX_BATCH
 from synthorg_workers.child import Child
 from synthorg_workers.ipc import Hello
 from synthorg_workers.server_client import ServerClient
@@ -51,14 +60,14 @@ class HeartbeatSender:
             while True:
                 sent_at, pause = time.monotonic(), self._interval
                 try:
-                    response = await self._beat(child, hello)
+                    response, is_first = await self._beat(child, hello)
                 except RequestError as error:
                     self._note_outage(error)
                     child.known, pause = False, min(pause, 0.25)
                 else:
                     self._lease, self._interval = response.lease_seconds, response.heartbeat_seconds
                     self._is_unreachable, pause = False, self._interval
-                    child.forward_heartbeat(response, sent_at)
+                    child.forward_heartbeat(response, sent_at, is_first=is_first)
                 await child.changed.wait(sent_at + pause - time.monotonic())
         finally:
             self._children.discard(child)
@@ -70,9 +79,10 @@ class HeartbeatSender:
         if not self._joined:
             return
         retrying = AsyncRetrying(retry=retry_if_exception(_is_unreachable), wait=_WAIT)
-        if final_outcomes:
+        for start in range(0, len(final_outcomes), MAX_BATCH):
+            request = Transitions(final_outcomes[start : start + MAX_BATCH])
             with contextlib.suppress(RequestError):
-                await retrying(self.server.transition, final_outcomes, [])
+                await retrying(self.server.transition, request)
         path = f"/workers/{worker_id}/departure"
         with contextlib.suppress(RequestError):
             await retrying(self.server.call, "POST", path, departure, type(None), 5)
@@ -107,10 +117,18 @@ class HeartbeatSender:
             server.broker.start()
             self._joined = True
 
-    async def _beat(self, child: Child, hello: Hello) -> HeartbeatResponse:
+    async def _beat(self, child: Child, hello: Hello) -> tuple[HeartbeatResponse, bool]:
+        """Return the answer, and whether the process had to be announced first."""
+        if hand_backs := child.leases.hand_backs(hello.worker_id)[:MAX_BATCH]:
+            # If the API is away, the leases that remain must still be renewed over NATS.
+            with contextlib.suppress(RequestError):
+                await self.server.call(
+                    "PATCH", "/tasks", Transitions(hand_backs), Answers, self._timeout
+                )
+                child.leases.forget(hand_backs)
         response = await self._send(hello.worker_id, child.heartbeat())
         if response.known:
-            return response
+            return response, False
         try:
             path = f"/workers/{hello.worker_id}"
             await self.server.call(
@@ -121,7 +139,7 @@ class HeartbeatSender:
                 raise
             raise ConfigError(f"the server refused this worker: {error}") from None
         self._ever_announced = True
-        return await self._send(hello.worker_id, child.heartbeat())
+        return await self._send(hello.worker_id, child.heartbeat()), True
 
     async def _send(self, worker_id: str, beat: Heartbeat) -> HeartbeatResponse:
         server = self.server

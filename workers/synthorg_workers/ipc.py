@@ -7,7 +7,7 @@ field names on the pipe never change, and a new field has a default.
 from msgspec import Struct
 
 from synthorg.execution.launch import Launch
-from synthorg.tasks.protocol import Announcement, HeartbeatResponse, Transition
+from synthorg.tasks.protocol import Announcement, HeartbeatResponse
 
 #: A worker process shows this often that its loop is turning.
 LIVENESS_SECONDS = 1.0
@@ -22,6 +22,8 @@ class WorkerConfig(Struct, tag="Orders"):
     tiers: list[str] | None
     grace: float
     max_tasks: int | None
+    #: The descriptor of the start flags. A supervisor that gives one knows of takes.
+    start_flags: int | None = None
 
 
 class HeartbeatReply(Struct, tag="Heard", rename={"response": "standing", "sent_at": "asked_at"}):
@@ -29,6 +31,8 @@ class HeartbeatReply(Struct, tag="Heard", rename={"response": "standing", "sent_
 
     response: HeartbeatResponse
     sent_at: float
+    #: Whether the server has only just come to know the process.
+    is_first: bool = False
 
 
 class Drain(Struct, tag=True):
@@ -62,8 +66,12 @@ class Fatal(Struct, tag=True):
 
 
 class LeaseUpdate(Struct, tag="Holding", rename={"added": "named"}):
+    """See `LeaseChanges`."""
+
     added: list[tuple[str, str]]
     ended: list[str]
+    take: str | None = None
+    ahead: list[tuple[str, int]] = []
 
 
 class Deadline(Struct, tag=True):
@@ -88,12 +96,10 @@ class Liveness(Struct, tag="Pulse"):
     lent: int = 0
 
 
-class Closing(Struct, tag=True, rename={"final_outcomes": "last_words"}):
-    """Only the shutdown hooks are left. `timed_out` lists runs that passed their timeout, and
-    `final_outcomes` has outcomes that hold once the process has gone."""
+class Closing(Struct, tag=True):
+    """Only the shutdown hooks are left. `timed_out` lists runs that passed their timeout."""
 
     timed_out: list[str]
-    final_outcomes: list[Transition] = []
 
 
 FromWorker = Hello | Fatal | LeaseUpdate | Deadline | Waiting | Retiring | Liveness | Closing

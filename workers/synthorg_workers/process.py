@@ -10,15 +10,18 @@ import socket
 import time
 from typing import Any
 
+from msgspec.structs import astuple
+
 from synthorg.broker.consumer import ACK, IN_PROGRESS
 from synthorg.config import Settings
 from synthorg.errors import ConfigError, StartupError, SynthOrgError
 from synthorg.execution.definitions import AppDefinition
-from synthorg.execution.executor import Executor, run_hooks
+from synthorg.execution.executor import Executor, Run, run_hooks
 from synthorg.execution.exits import contain_exits
 from synthorg.execution.isolation import Isolator
+from synthorg.execution.prefetch import StartFlags
 from synthorg.execution.registration import build_announcement, new_worker_id
-from synthorg.execution.runner import Runner, RunnerHooks
+from synthorg.execution.runner import LeaseChanges, Runner, RunnerHooks
 from synthorg.execution.stuck_runs import StuckRule
 from synthorg.logs import get_logger
 from synthorg.runtime import pipes
@@ -34,6 +37,8 @@ log = get_logger("synthorg.worker")
 
 #: How long stopped runs have to end, and be reported, once the grace time is over.
 _STOP_SECONDS = 1.0
+#: A worker that takes needs a message only to wake up.
+_MESSAGES_IF_TAKING = 8
 
 
 class WorkerProcess(RunnerHooks):
@@ -62,9 +67,10 @@ class WorkerProcess(RunnerHooks):
             Executor(app, self._isolator),
             self._server,
             self,
+            flags=_start_flags(worker_config),
             log_completions=settings.log.completions,
         )
-        self._consumer = Consumer(self._server, self._room, self._runner.offer)
+        self._consumer = Consumer(self._server, self._capacity, self._runner.offer)
         self._lanes: set[tuple[str, str]] = set()
         self._wakeup = Wakeup()
         self._accepting = True
@@ -82,6 +88,7 @@ class WorkerProcess(RunnerHooks):
             worker_config.queues,
             worker_config.tiers,
         )
+        announced.takes = worker_config.start_flags is not None
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, self._drain, True)
         contain_exits()
@@ -105,9 +112,7 @@ class WorkerProcess(RunnerHooks):
             if failure := done.pop().exception():
                 log.error("the worker process failed", exc_info=failure)
                 exit_now(1)
-            self._pipe.send_now(
-                ipc.Closing(self._runner.timed_out(), self._runner.final_outcomes())
-            )
+            self._pipe.send_now(ipc.Closing(self._runner.timed_out()))
         await self._close()
 
     async def _work(self) -> None:
@@ -118,7 +123,13 @@ class WorkerProcess(RunnerHooks):
             stopped_at = min(runner.stopping.values(), default=math.inf)
             stuck = sum(now >= rule.stuck_at(at) for at in runner.stopping.values())
             has_others = len(runner.leases) > stuck
-            leave_by = min(self._leave_by, rule.give_up_at(stopped_at, is_costly=has_others))
+            give_up_at = rule.give_up_at(stopped_at, is_costly=has_others)
+            if now >= give_up_at and any(map(_must_finish, runner.runs())):
+                self._on_frame(
+                    ipc.Drain(False, "a run will not stop, and another must finish first")
+                )
+                give_up_at = math.inf
+            leave_by = min(self._leave_by, give_up_at)
             if now >= leave_by or (self._draining and not has_others):
                 break
             # It takes work again if the stuck runs do end in time.
@@ -127,6 +138,10 @@ class WorkerProcess(RunnerHooks):
                 self._accepting, liveness_at = accepting, now + ipc.LIVENESS_SECONDS
                 self._consumer.serve(self._lanes if accepting else set())
                 self._pipe.send_now(ipc.Liveness(accepting, runner.lent))
+                if accepting:
+                    runner.offer_slots()
+                else:
+                    runner.give_back_waiting()
             stuck_at = math.inf if stuck else rule.stuck_at(stopped_at)
             await self._wakeup.wait(min(liveness_at, leave_by, stuck_at) - now)
         stuck_run = runner.leases[next(iter(runner.stopping))].run if stuck else None
@@ -137,15 +152,14 @@ class WorkerProcess(RunnerHooks):
         self._consumer.serve(set())
         # This also shows that the loop is turning, so that the wait below is not taken for a block.
         self._pipe.send_now(ipc.Retiring())
-        runner.stop_all(stuck_run if now < self._leave_by else None)
+        runner.stop_all()
         give_up_at = time.monotonic() + _STOP_SECONDS
         while len(runner.leases) > stuck and (left := give_up_at - time.monotonic()) > 0:
             await self._wakeup.wait(left)
 
     async def _close(self) -> None:
         # The server makes new messages for what is left, once it hears that we have gone.
-        for held in self._runner.leases.values():
-            self._consumer.send_ack(held.message, ACK)
+        self._ack_held(ACK)
         await self._consumer.flush()
         await self._isolator.close()
         try:
@@ -157,14 +171,14 @@ class WorkerProcess(RunnerHooks):
                 await self._server.close()
         exit_now(0)
 
-    def _room(self) -> int:
-        runner, most = self._runner, self._config.max_tasks
-        if not self._accepting or self._draining:
-            return 0
-        free = max(0, runner.free - self._reserved) if self._reserved else runner.free
-        if most is None:
-            return free
-        return min(free, most - runner.started - runner.claiming)
+    def _capacity(self) -> int:
+        room = self._runner.room
+        return min(room, _MESSAGES_IF_TAKING) if self._runner.takes else room
+
+    def _ack_held(self, ack: bytes) -> None:
+        for held in self._runner.leases.values():
+            if held.message is not None:
+                self._consumer.send_ack(held.message, ack)
 
     def _drain(self, in_grace: bool) -> None:
         if not self._draining:
@@ -178,16 +192,19 @@ class WorkerProcess(RunnerHooks):
         if isinstance(frame, ipc.Drain):
             if frame.why and not self._draining:
                 log.info(f"recycling this process: {frame.why}", worker=self._id)
-            self._drain(frame.in_grace)
+            if frame.in_grace or not self._draining:
+                self._drain(frame.in_grace)
         elif isinstance(frame, ipc.ReservedSlots):
             self._reserved = frame.slots
-            self._consumer.wakeup.set()
+            self._runner.offer_slots()
         elif isinstance(frame, ipc.HeartbeatReply):
             response = frame.response
             self._runner.apply_heartbeat(response.cancelled, response.revoked, frame.sent_at)
-            for held in self._runner.leases.values():
-                self._consumer.send_ack(held.message, IN_PROGRESS)
+            self._ack_held(IN_PROGRESS)
             if response.known:
+                self._runner.takes = response.takes
+                if frame.is_first:
+                    self._runner.forget_offered_slots()
                 self._lanes = set(response.lanes)
                 # Only now is it certain that the server is there to say where the broker is.
                 self._server.broker.start()
@@ -204,17 +221,36 @@ class WorkerProcess(RunnerHooks):
         if self._draining or self._runner.stopping or not self._accepting:
             self._wakeup.set()
 
-    def expects_messages(self) -> bool:
-        return self._consumer.more_are_waiting and self._room() > 0
+    def tasks_left(self) -> float:
+        if not self._accepting or self._draining:
+            return 0
+        most = self._config.max_tasks
+        return math.inf if most is None else most - self._runner.started
 
-    def leases_changed(self, added: list[tuple[str, str]], ended: list[str]) -> None:
-        self._pipe.send_now(ipc.LeaseUpdate(added, ended))
+    def reserved_slots(self) -> int:
+        return self._reserved
+
+    def leases_changed(self, changes: LeaseChanges) -> None:
+        self._pipe.send_now(ipc.LeaseUpdate(*astuple(changes)))
 
     def deadline(self, lease: str, seconds: float | None) -> None:
         self._pipe.send_now(ipc.Deadline(lease, seconds))
 
     def _waiting(self, lease: str, waiting: bool) -> None:
         self._pipe.send_now(ipc.Waiting(lease, waiting))
+
+
+def _must_finish(run: Run) -> bool:
+    """A healthy run that allows no second attempt is never cut short for another's sake."""
+    return run.stop_reason is None and run.assignment.max_attempts == 1
+
+
+def _start_flags(worker_config: WorkerConfig) -> StartFlags | None:
+    if worker_config.start_flags is None:
+        return None
+    flags = StartFlags(worker_config.start_flags)
+    os.close(worker_config.start_flags)
+    return flags
 
 
 def main() -> None:

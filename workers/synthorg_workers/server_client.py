@@ -1,6 +1,5 @@
 """The server as workers reach it: the API, and the broker that the API names."""
 
-from collections.abc import Sequence
 from typing import TypeVar
 
 import msgspec
@@ -14,12 +13,9 @@ from synthorg.client.remote import ApiAccess, Remote
 from synthorg.config import NatsSettings, Settings
 from synthorg.errors import RequestError, Unavailable
 from synthorg.tasks.protocol import (
-    Answer,
     Answers,
     Connection,
-    Report,
     Step,
-    Transition,
     Transitions,
 )
 from synthorg.tasks.views import Page
@@ -62,11 +58,8 @@ class ServerClient:
         await self.broker.stop()
         self._api.close()
 
-    async def transition(
-        self, transitions: Sequence[Transition], reports: Sequence[Report]
-    ) -> list[Answer]:
-        body = Transitions(list(transitions), list(reports))
-        return (await self.call("PATCH", "/tasks", body, Answers)).answers
+    async def transition(self, request: Transitions) -> Answers:
+        return await self.call("PATCH", "/tasks", request, Answers)
 
     async def store_step(self, task_id: str, step: Step) -> None:
         await self.call("POST", f"/tasks/{task_id}/steps", step, type(None))

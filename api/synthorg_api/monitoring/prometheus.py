@@ -177,4 +177,9 @@ def _of_fleet(services: Services) -> Iterator[Metric]:
         services.settings.server.max_pending_mutations,
     )
     yield CounterMetricFamily("synthorg_commits", "Transactions.", engine.writer.counters.commits)
+    yield _gauge(
+        "dispatch_stalled",
+        "1 if tasks are ready and slots are free, and nothing starts.",
+        engine.overview.stall() is not None,
+    )
     yield _gauge("broker_up", "1 if tasks can be published.", services.broker_error() is None)

@@ -4,6 +4,8 @@ from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import groupby
+from operator import attrgetter
 
 from synthorg.engine.observers import Commit
 from synthorg.tasks.record import TaskRecord
@@ -16,7 +18,9 @@ OTHER = "(other)"
 UNKNOWN = "(unknown)"
 MAX_SERIES = 500
 
-_ENDS_OF_A_RUN = frozenset({"completed", "retrying", "failed", "cancelled", "handed_back"})
+_queue_and_name = attrgetter("queue", "name")
+_times = attrgetter("created_at", "queued_at", "run_at")
+_started_at = attrgetter("started_at")
 
 
 @dataclass(slots=True)
@@ -25,10 +29,10 @@ class Histogram:
     counts: list[int] = field(default_factory=lambda: [0] * (len(BOUNDS) + 1))
     total: float = 0.0
 
-    def observe(self, seconds: float) -> None:
-        self.counts[bisect_left(BOUNDS, seconds)] += 1
+    def observe(self, seconds: float, count: int = 1) -> None:
+        self.counts[bisect_left(BOUNDS, seconds)] += count
         if seconds > 0:
-            self.total += seconds
+            self.total += seconds * count
 
     def add(self, other: "Histogram") -> None:
         self.counts = [a + b for a, b in zip(self.counts, other.counts, strict=True)]
@@ -52,22 +56,22 @@ class TaskMetrics:
 
     def on_commit(self, commit: Commit) -> None:
         self.dead_letters += len(commit.letters)
-        tasks = {task.seq: task for old, new in commit.changes if (task := new or old)}
-        # A task can end one run and start the next in a single commit.
-        starts = {
-            old.seq: old.started_at for old, _ in commit.changes if old and old.status == "running"
-        }
         known = self.by_queue_and_handler
-        for event in commit.events:
-            if (task := tasks.get(event.task_seq)) is None:
-                continue
-            series = known.get((task.queue, task.name)) or self._series_for(task)
-            series.events[event.type] += 1
-            if event.type == "started":
-                starts[task.seq] = event.at
-                series.wait.observe(event.at - _due_at(task))
-            elif event.type in _ENDS_OF_A_RUN and (since := starts.pop(task.seq, None)):
-                series.run.observe(event.at - since)
+        for group in commit.events:
+            for key, alike in groupby(group.tasks, _queue_and_name):
+                tasks = list(alike)
+                series = known.get(key) or self._series_for(tasks[0])
+                series.events[group.type] += len(tasks)
+                if group.type == "started":
+                    for (created, queued, run_at), same in groupby(tasks, _times):
+                        # A claim can take a task straight from its backoff, not queued again.
+                        series.wait.observe(
+                            group.at - max(queued or created, run_at or 0), len(list(same))
+                        )
+                elif group.ends_run:
+                    for started, count in Counter(map(_started_at, tasks)).items():
+                        if started is not None:
+                            series.run.observe(group.at - started, count)
 
     def _series_for(self, task: TaskRecord) -> HandlerMetrics:
         """Producers choose names freely, so only announced ones, and only so many, get a series."""
@@ -76,8 +80,3 @@ class TaskMetrics:
         if key not in known and len(known) >= MAX_SERIES:
             key = (OTHER, OTHER)
         return known.get(key) or known.setdefault(key, HandlerMetrics())
-
-
-def _due_at(task: TaskRecord) -> float:
-    # A claim can take a task straight from its backoff, without its being queued again.
-    return max(task.queued_at or task.created_at, task.run_at or 0)

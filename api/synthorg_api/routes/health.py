@@ -23,6 +23,8 @@ class Readiness(Struct):
     writer: bool
     checks: dict[str, str]
     writer_url: str | None = None
+    #: Why nothing starts, although tasks are ready and slots are free. It does not clear `ready`.
+    stalled: str | None = None
 
 
 @router.head("/healthz", include_in_schema=False, **spec(None))
@@ -47,5 +49,7 @@ async def check_readiness(request: Request) -> Response:
         checks["writer"] = "no server is the writer just now"
     ready = set(checks.values()) == {"ok"}
     url = services.election.term.address if services.election else None
-    answer = Readiness(ready, services.engine.is_writer, checks, url)
+    answer = Readiness(
+        ready, services.engine.is_writer, checks, url, services.engine.overview.stall()
+    )
     return reply(answer, 200 if ready else 503)

@@ -22,6 +22,7 @@ from synthorg.tasks.protocol import (
     HeartbeatResponse,
     Report,
     Step,
+    Take,
     Transition,
     Transitions,
 )
@@ -49,33 +50,32 @@ class TransitionResponse(Task, kw_only=True):
 class _RawTransitions(Struct, forbid_unknown_fields=True):
     transitions: Annotated[list[Raw], Meta(max_length=validation.MAX_BATCH)] = []
     reports: Annotated[list[Report], Meta(max_length=validation.MAX_BATCH)] = []
+    take: Take | None = None
 
 
 @router.patch("/tasks", **spec("worker", Answers, body=Transitions))
 async def apply_transitions(request: Request) -> Response:
     """Many claims and outcomes in one commit, each answered on its own."""
-    transition, invalid_entries = _parse_transitions(await read_body(request))
-    answers = await services_of(request).engine.transition(
-        transition.transitions, transition.reports
-    )
+    valid, invalid_entries = _parse_transitions(await read_body(request))
+    response = await services_of(request).engine.transition(valid)
     for index, error in invalid_entries.items():
-        answers.insert(index, refused(None, error))
-    return reply(Answers(answers))
+        response.answers.insert(index, refused(None, error))
+    return reply(response)
 
 
 def _parse_transitions(body: bytes) -> tuple[Transitions, dict[int, RequestError]]:
-    """Return the transitions that fit, and why each of the others does not, by its place."""
+    """Return the transitions that fit, and why each of the others does not, by its index."""
     try:
         return validation.decode(body, Transitions), {}
     except InvalidRequest:
         loose = validation.decode(body, _RawTransitions)
-    transition, invalid_entries = Transitions([], loose.reports), {}
+    valid, invalid_entries = Transitions([], loose.reports, loose.take), {}
     for index, entry in enumerate(loose.transitions):
         try:
-            transition.transitions.append(validation.decode(entry, Transition))
+            valid.transitions.append(validation.decode(entry, Transition))
         except RequestError as error:
             invalid_entries[index] = error
-    return transition, invalid_entries
+    return valid, invalid_entries
 
 
 @router.patch("/tasks/{id}", **spec("worker", TransitionResponse, body=Transition))
@@ -85,7 +85,7 @@ async def apply_transition(request: Request, task_id: TaskId) -> Response:
     if transition.id not in (None, task_id):
         raise invalid("id", "this differs from the id in the path")
     transition.id = task_id
-    (answer,) = await engine.transition([transition])
+    (answer,) = (await engine.transition(Transitions([transition]))).answers
     if refusal := answer.refusal:
         return problem(refusal.status, refusal.code, refusal.detail)
     fields = msgspec.structs.asdict(await engine.reads.task(task_id))

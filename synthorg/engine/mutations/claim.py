@@ -1,7 +1,11 @@
-"""A worker's claim: the one place where a run is allowed to start."""
+"""Starting a run: the checks that every start passes, and a claim that names its task."""
 
+import math
+
+import msgspec
 from msgspec.structs import replace
 
+from synthorg.dispatch.rotation import key_of
 from synthorg.engine.batch import Batch
 from synthorg.engine.mutations import finalize
 from synthorg.errors import Conflict, InvalidRequest
@@ -11,6 +15,8 @@ from synthorg.tasks.record import TaskRecord
 from synthorg.tasks.views import ErrorInfo
 
 _ANNOUNCE_DELAY = 0.1
+#: The arguments that one commit's claims may win. They are in memory until they have been sent.
+_MAX_CLAIMED_KIB = 8 * 1024
 #: How long a message for another worker rests, if that worker is busy.
 _REDELIVERY_DELAY = 0.025
 
@@ -30,6 +36,7 @@ def claim(batch: Batch, task: TaskRecord, transition: Transition) -> tuple[TaskR
     if task.status == "running" and task.lease == transition.lease:
         # The reply was lost, so the run starts only now, perhaps with others that did the same.
         batch.state.leases.renew(task.id, transition.lease)
+        batch.claimed_kib += task.input_kib
         return task, limits.charge(limiters, 0, batch.now) if limiters else 0.0
 
     _check_message(batch, task, transition)
@@ -39,13 +46,54 @@ def claim(batch: Batch, task: TaskRecord, transition: Transition) -> tuple[TaskR
         placed = lifecycle.enqueue_or_hold(task, batch.now)
         if placed.status == "queued":
             task = replace(placed, hold=None)
+    if not has_room_for_input(batch, task):
+        raise RetryClaim("the answer is as large as one may be", "too_large_to_send", 0)
+    started = start(batch, task, transition.worker_id, transition.lease)
+    window = batch.state.window
+    if (message := window.get(task.id)) is not None:
+        batch.state.stalls.note_start(message.group)
+        window.hold(message)
+        batch.undo.append(lambda: window.unhold(message, task))
+    return started
+
+
+def has_room_for_input(batch: Batch, task: TaskRecord) -> bool:
+    return batch.claimed_kib + task.input_kib <= _MAX_CLAIMED_KIB
+
+
+def start(batch: Batch, task: TaskRecord, worker_id: str, lease: str) -> tuple[TaskRecord, float]:
+    """Start a run if nothing forbids it, and return the task with the seconds that it must wait."""
+    limits = batch.state.limits
+    limiters = limits.limiters(task.lane)
     _check_task(batch, task)
+    task = _follow_handler(batch, task)
     if limiters:
         _check_limits(batch, task)
-    task = batch.put(
-        lifecycle.start(task, transition.worker_id, transition.lease, batch.now), "started"
-    )
+    batch.claimed_kib += task.input_kib
+    task = batch.put(lifecycle.start(task, worker_id, lease, batch.now), "started")
     return task, limits.charge(limiters, task.tokens, batch.now) if limiters else 0.0
+
+
+def allowed_attempts(batch: Batch, name: str) -> float:
+    """The most attempts that the handler's live workers declare."""
+    options = batch.state.handlers.options(name)
+    return (options and options.max_attempts) or math.inf
+
+
+def _follow_handler(batch: Batch, task: TaskRecord) -> TaskRecord:
+    """A task gets no more attempts than today's code allows, unless its producer asked for them."""
+    allowed = allowed_attempts(batch, task.name)
+    if task.max_attempts <= allowed or '"max_attempts"' in task.requested:
+        return task
+    task = replace(task, max_attempts=int(allowed))
+    if not lifecycle.has_attempts_left(task) or (allowed == 1 and task.attempt):
+        message = f"its handler now declares max_attempts={allowed}, which it has used"
+        error = ErrorInfo("AttemptsUsed", message)
+        if task.error is not None:
+            error = msgspec.json.decode(task.error, type=ErrorInfo)
+        finalize.fail(batch, task, "max_attempts", error)
+        raise Conflict(message, code="not_claimable")
+    return task
 
 
 def _check_message(batch: Batch, task: TaskRecord, transition: Transition) -> None:
@@ -65,10 +113,15 @@ def _check_worker(batch: Batch, task: TaskRecord, transition: Transition) -> Non
     if worker is None:
         if transition.generation is not None or fleet.has_departed(transition.worker_id):
             raise RetryClaim("this worker must announce itself", "unknown_worker", _ANNOUNCE_DELAY)
-    elif task.name not in worker.handlers:
-        pool = fleet.pool(task.lane, task.name)
-        delay = 0 if pool and pool.free_slots(batch.state.leases.counts) else _REDELIVERY_DELAY
-        raise RetryClaim(f"this worker has no handler {task.name}", "no_handler", delay)
+        return
+    version, key = worker.handlers.get(task.name), key_of(task)
+    is_its_own = fleet.group_of(worker.id).can_run(key)
+    # Without a message, a worker may claim in any queue.
+    if not (is_its_own or (version is not None and transition.generation is None)):
+        counts = batch.state.leases.counts
+        is_free = any(group.room(counts) for group in fleet.able_to_run(key))
+        problem = f"this worker has no handler {task.name} for this task"
+        raise RetryClaim(problem, "no_handler", 0 if is_free else _REDELIVERY_DELAY)
 
 
 def _check_task(batch: Batch, task: TaskRecord) -> None:

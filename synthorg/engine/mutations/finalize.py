@@ -15,18 +15,26 @@ _EVENT_TEXT = 8000
 
 
 def release(batch: Batch, task: TaskRecord, reported: Status | None) -> TaskRecord:
-    """End the lease, and give back the part of the token estimate that the run did not use."""
+    """End the lease."""
+    _refund(batch, task)
+    return lifecycle.release(task, reported)
+
+
+def _refund(batch: Batch, task: TaskRecord) -> None:
+    """Give back the part of the token estimate that the run did not use."""
     if task.tokens_used is not None and task.tokens_used < task.tokens:
         # After the commit, since a refund that was made twice would let too much through.
         unused, limits = task.tokens - task.tokens_used, batch.state.limits
         batch.after_commit(lambda: limits.correct(task.lane, -unused, batch.now))
-    return lifecycle.release(task, reported)
 
 
 def complete(batch: Batch, task: TaskRecord, result: str) -> TaskRecord:
+    if task.tokens:
+        _refund(batch, task)
     task = batch.put(lifecycle.complete(task, batch.now), "completed")
     batch.staged.results.append((task.seq, result))
-    publish_result(batch, task, result)
+    if task.publish_result:
+        publish_result(batch, task, result)
     return task
 
 
@@ -88,6 +96,11 @@ def hand_back(batch: Batch, task: TaskRecord) -> TaskRecord:
         message = "its worker stopped during the run, and max_attempts=1 allows no second one"
         return fail(batch, task, "worker_stopped", ErrorInfo("WorkerStopped", message))
     return batch.put(lifecycle.hand_back(task, batch.now), "handed_back")
+
+
+def undo_start(batch: Batch, task: TaskRecord, cause: str = "not_begun") -> TaskRecord:
+    """Queue a task again whose handler was never called. Its attempt's number is used again."""
+    return batch.put(lifecycle.undo_start(task), "handed_back", {"started": False, "cause": cause})
 
 
 def _shortened(error: ErrorInfo) -> ErrorInfo:

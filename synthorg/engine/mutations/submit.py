@@ -2,12 +2,14 @@
 
 import hashlib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
+from itertools import count
+from operator import attrgetter
 
 import msgspec
+from msgspec import Struct
+from msgspec.structs import replace
 
-from synthorg.dispatch.router import Route
 from synthorg.engine.batch import Batch, Mutation, to_json
 from synthorg.engine.mutations import finalize
 from synthorg.errors import Conflict, RequestError
@@ -21,25 +23,30 @@ from synthorg.tasks.submission import Options, Submission, ValidatedSubmission, 
 from synthorg.tasks.validation import invalid, within
 
 
-@dataclass(slots=True)
-class Accepted:
+class Accepted(Struct, gc=False):
     """A task as committed. `input` is None if the submission repeated an earlier one."""
 
     task: TaskRecord
     input: TaskInput | None
 
 
-@dataclass(slots=True)
-class _Plan:
-    """A submission that passed every check."""
+class _Plan(Struct, gc=False):
+    """A submission on its way through the checks."""
 
     validated: ValidatedSubmission
     id: str
     is_new: bool
+    fingerprint: int
     needs: Sequence[str] = ()
-    fingerprint: int = 0
-    requested: str = ""
-    route: Route | None = None
+    #: For a new task, its record but for what is its own alone.
+    template: TaskRecord | None = None
+
+
+#: Submissions that agree in these are routed once.
+_options_of = attrgetter(
+    *("name", "queue", "tier", "priority", "max_attempts", "timeout", "backoff", "tenant"),
+    *("delay", "run_at", "concurrency_key", "concurrency_limit", "tokens", "parent_id"),
+)
 
 
 def _key(submission: Submission) -> ScopedKey | None:
@@ -63,123 +70,162 @@ class CreateTasks(Mutation[list[Accepted]]):
         self._in_batch = in_batch
         self._publish_result = publish_result
         self.weight = len(submissions)
-        self.size = sum(len(each.args) + len(each.kwargs) for each in submissions)
+        self.size = sum([len(each.args) + len(each.kwargs) for each in submissions])
 
     def task_ids(self) -> Iterable[str]:
-        for validated in self._submissions:
-            if validated.submission.id is not None:
-                yield validated.submission.id
-            yield from validated.submission.depends_on or ()
+        submissions = [each.submission for each in self._submissions]
+        needed = [task_id for each in submissions if each.depends_on for task_id in each.depends_on]
+        return [each.id for each in submissions if each.id is not None] + needed
 
     async def apply(self, batch: Batch) -> list[Accepted]:
-        await batch.load_keys(filter(None, (_key(each.submission) for each in self._submissions)))
-        plans, aliases = self._identify(batch)
-        new = {plan.id: plan for plan in plans if plan.is_new}
+        keyed = [each.submission for each in self._submissions if each.submission.idempotency_key]
+        await batch.load_keys(filter(None, map(_key, keyed)))
+        plans, new, aliases = self._identify(batch)
+        templates: dict[object, TaskRecord] = {}
         for index, plan in enumerate(plans):
+            submission = plan.validated.submission
             try:
-                _resolve(batch, plan, new, aliases)
+                if submission.depends_on:
+                    _resolve_needs(batch, plan, new, aliases)
+                if plan.is_new:
+                    plan.template = templates.get(options := _options_of(submission))
+                    if plan.template is None:
+                        plan.template = templates[options] = self._template(batch, submission)
             except RequestError as error:
                 raise self._locate_error(index, error) from None
-        for index, plan in enumerate(plans):
+        for index, plan in enumerate(plans) if len(new) < len(plans) else ():
             first = new.get(plan.id) or batch.require(plan.id)
             if first.fingerprint != plan.fingerprint:
                 raise self._locate_error(index, _other_content(plan))
         _refuse_cycles(new)
 
-        seqs = {task_id: batch.next_seq() for task_id in new}
-        inputs = {plan.id: self._stage(batch, plan, seqs) for plan in new.values()}
+        seqs = dict(zip(new, count(batch.next_seq(len(new))))) if new else {}
+        routed: dict[int, TaskRecord] = {}
         accepted = [
-            Accepted(batch.require(plan.id), inputs[plan.id] if plan.is_new else None)
+            _stage(batch, plan, seqs, routed)
+            if plan.is_new
+            else Accepted(batch.require(plan.id), None)
             for plan in plans
         ]
-
         if self._publish_result:
             for each in accepted:
                 if each.input is None:
                     await _answer_repeat(batch, each.task)
 
+        keyed_tasks = [each for each in accepted if each.task.hold == "concurrency_key"]
+
         def as_committed() -> None:
             # Concurrency keys admit their tasks at the end of the batch.
-            for each in accepted:
-                if each.task.hold == "concurrency_key":
-                    each.task = batch.get(each.task.id) or each.task
+            for each in keyed_tasks:
+                each.task = batch.get(each.task.id) or each.task
 
         batch.after_commit(as_committed)
         return accepted
 
-    def _identify(self, batch: Batch) -> tuple[list[_Plan], dict[str, str]]:
-        """Find the task that each submission is: a stored one, an earlier one here, or new."""
+    def _identify(self, batch: Batch) -> tuple[list[_Plan], dict[str, _Plan], dict[str, str]]:
+        """Find the task that each submission is: a stored one, an earlier one here, or new.
+
+        Return all of the plans, the new ones by id, and the ids that stand for another task's.
+        """
         plans, aliases = [], {}
-        ids: set[str] = set()
+        new: dict[str, _Plan] = {}
         keys: dict[ScopedKey, str] = {}
         for validated in self._submissions:
-            given, key = validated.submission.id, _key(validated.submission)
-            first = None
-            if given is not None and (given in ids or batch.get(given) is not None):
-                first = given
-            elif key is not None:
+            submission = validated.submission
+            own_id, first = submission.id, None
+            key = submission.idempotency_key and _key(submission)
+            if own_id is not None and (own_id in new or batch.get(own_id) is not None):
+                first = own_id
+            elif key:
                 stored = batch.get_by_key(key)
                 first = stored.id if stored else keys.get(key)
-                if first is not None and given is not None:
-                    aliases[given] = first
-            plan = _Plan(validated, first or given or new_id(), is_new=first is None)
+                if first is not None and own_id is not None:
+                    aliases[own_id] = first
+            fingerprint = int.from_bytes(validated.digest, "big", signed=True)
+            plan = _Plan(validated, first or own_id or new_id(), first is None, fingerprint)
             plans.append(plan)
-            ids.add(plan.id)
-            if key is not None:
+            if first is None:
+                new[plan.id] = plan
+            if key:
                 keys.setdefault(key, plan.id)
-        return plans, aliases
+        return plans, new, aliases
+
+    def _template(self, batch: Batch, s: Submission) -> TaskRecord:
+        requested = Options(s.queue, s.tier, s.priority, s.max_attempts, s.timeout, s.backoff)
+        handler = batch.state.handlers.options(s.name)
+        route = batch.state.router.route(s.name, requested, handler, s.tokens or 0)
+        return TaskRecord(
+            seq=0,
+            id="",
+            name=s.name,
+            tenant=s.tenant or "",
+            idempotency_key=None,
+            concurrency_key=s.concurrency_key,
+            fingerprint=0,
+            parent_id=s.parent_id,
+            publish_result=int(self._publish_result),
+            created_at=batch.now,
+            requested=to_json(requested),
+            **route._asdict(),
+            concurrency_limit=s.concurrency_limit or 1,
+            tokens=s.tokens or 0,
+            run_at=start_time(s, batch.now),
+        )
 
     def _locate_error(self, index: int, error: RequestError) -> RequestError:
         return within(f"tasks[{index}]", error) if self._in_batch else error
 
-    def _stage(self, batch: Batch, plan: _Plan, seqs: dict[str, int]) -> TaskInput:
-        validated, seq = plan.validated, seqs[plan.id]
-        s, unmet = validated.submission, 0
-        for index, needed in enumerate(plan.needs):
-            stored = None if needed in seqs else batch.require(needed)
-            met = stored is not None and stored.status == "completed"
-            due = stored is not None and stored.status in FINAL and not met
-            needs_seq = stored.seq if stored else seqs[needed]
-            edge = Edge(seq, index, needs_seq, needed, "met" if met else "open", int(due))
-            batch.staged.edges.append(edge)
-            unmet += not met
-        assert plan.route is not None
-        task = TaskRecord(
-            seq,
-            plan.id,
-            s.name,
-            s.tenant or "",
-            s.idempotency_key,
-            s.concurrency_key,
-            plan.fingerprint,
-            s.parent_id,
-            int(self._publish_result),
-            batch.now,
-            plan.requested,
-            *plan.route,
-            s.concurrency_limit or 1,
-            s.tokens or 0,
-            run_at=start_time(s, batch.now),
-            unmet=unmet,
-        )
-        batch.add(enqueue_or_hold(batch, task), "submitted")
-        task_input = TaskInput(
-            seq,
-            validated.args,
-            validated.kwargs,
-            validated.metadata,
-            to_json(plan.needs) if plan.needs else None,
-            to_json(s.trace) if s.trace else None,
-            s.delay,
-        )
-        batch.staged.inputs.append(task_input)
-        return task_input
+
+def _stage(
+    batch: Batch, plan: _Plan, seqs: dict[str, int], routed: dict[int, TaskRecord]
+) -> Accepted:
+    """`routed` keeps each template as it is once queued or held, by the template's identity."""
+    validated, seq, template = plan.validated, seqs[plan.id], plan.template
+    submission = validated.submission
+    assert template is not None
+    if plan.needs:
+        task = enqueue_or_hold(batch, replace(template, unmet=_stage_edges(batch, plan, seqs)))
+    elif (task := routed.get(id(template), template)) is template:
+        task = routed[id(template)] = enqueue_or_hold(batch, template)
+    task = replace(
+        task,
+        seq=seq,
+        id=plan.id,
+        idempotency_key=submission.idempotency_key,
+        fingerprint=plan.fingerprint,
+        input_kib=(len(validated.args) + len(validated.kwargs) + len(validated.metadata)) >> 10,
+    )
+    task_input = TaskInput(
+        seq,
+        validated.args,
+        validated.kwargs,
+        validated.metadata,
+        to_json(plan.needs) if plan.needs else None,
+        to_json(submission.trace) if submission.trace else None,
+        submission.delay,
+    )
+    batch.staged.inputs.append(task_input)
+    return Accepted(batch.put(task, "submitted"), task_input)
+
+
+def _stage_edges(batch: Batch, plan: _Plan, seqs: dict[str, int]) -> int:
+    """Return how many of the task's dependencies are unmet."""
+    unmet = 0
+    for index, needed in enumerate(plan.needs):
+        stored = None if needed in seqs else batch.require(needed)
+        met = stored is not None and stored.status == "completed"
+        due = stored is not None and stored.status in FINAL and not met
+        needs_seq = stored.seq if stored else seqs[needed]
+        edge = Edge(seqs[plan.id], index, needs_seq, needed, "met" if met else "open", int(due))
+        batch.staged.edges.append(edge)
+        unmet += not met
+    return unmet
 
 
 def enqueue_or_hold(batch: Batch, task: TaskRecord, *, revive: bool = False) -> TaskRecord:
     """Queue a task. It is held if its handler is unknown or older ones are held for it."""
     state = batch.state
-    has_handler = state.handlers.can_route(task.name)
+    has_handler = state.handlers.can_route(task.name, has_key=task.concurrency_key is not None)
     if not has_handler:
         state.handlers.hold([task.name])
         if task.name in state.handlers:
@@ -193,32 +239,25 @@ def rerouted(batch: Batch, task: TaskRecord) -> TaskRecord:
     requested = msgspec.json.decode(task.requested, type=Options)
     handler = batch.state.handlers.options(task.name)
     route = batch.state.router.route(task.name, requested, handler, task.tokens)
-    return msgspec.structs.replace(task, **route._asdict())
+    return replace(task, **route._asdict())
 
 
-def _resolve(batch: Batch, plan: _Plan, new: dict[str, _Plan], aliases: dict[str, str]) -> None:
-    s, digest = plan.validated.submission, plan.validated.digest
-    if s.depends_on:
-        plan.needs = [aliases.get(needed, needed) for needed in s.depends_on]
-        digest = hashlib.blake2b(digest + to_json(plan.needs).encode(), digest_size=8).digest()
-    plan.fingerprint = int.from_bytes(digest, "big", signed=True)
-    if not plan.is_new:
-        return
-    for needed in plan.needs:
+def _resolve_needs(
+    batch: Batch, plan: _Plan, new: dict[str, _Plan], aliases: dict[str, str]
+) -> None:
+    validated = plan.validated
+    plan.needs = [aliases.get(needed, needed) for needed in validated.submission.depends_on or ()]
+    digest = hashlib.blake2b(validated.digest + to_json(plan.needs).encode(), digest_size=8)
+    plan.fingerprint = int.from_bytes(digest.digest(), "big", signed=True)
+    for needed in plan.needs if plan.is_new else ():
         if needed not in new and batch.get(needed) is None:
             raise invalid("depends_on", f"there is no task {needed!r}", "unknown_dependency")
-    requested = Options(s.queue, s.tier, s.priority, s.max_attempts, s.timeout, s.backoff)
-    state = batch.state
-    plan.requested = to_json(requested)
-    plan.route = state.router.route(
-        s.name, requested, state.handlers.options(s.name), s.tokens or 0
-    )
 
 
 async def _answer_repeat(batch: Batch, task: TaskRecord) -> None:
     """Results go out at most once, so a producer that missed one sends its message again."""
     if not task.publish_result:
-        task = batch.put(msgspec.structs.replace(task, publish_result=1))
+        task = batch.put(replace(task, publish_result=1))
     if task.status in FINAL:
         ((_, _, result),) = await batch.read(listing.outcomes, [task.id])
         finalize.publish_result(batch, task, result)

@@ -1,17 +1,28 @@
-"""What workers ask of the engine about their runs: claims, reports, steps and outcomes."""
+"""What workers ask of the engine about their runs: claims, takes, reports and outcomes."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import msgspec
 from msgspec import Raw
 from msgspec.structs import replace
 
+from synthorg.dispatch.rotation import key_of
 from synthorg.engine.batch import Batch, Mutation, to_json
 from synthorg.engine.mutations import finalize
 from synthorg.engine.mutations.claim import RetryClaim, claim
+from synthorg.engine.mutations.take import take_tasks
 from synthorg.errors import Conflict, RequestError, TooLarge
 from synthorg.tasks import protocol
-from synthorg.tasks.protocol import Answer, Assignment, Refusal, Report, Transition
+from synthorg.tasks.protocol import (
+    Answer,
+    Answers,
+    Assignment,
+    Refusal,
+    Report,
+    TakenTask,
+    Transition,
+    Transitions,
+)
 from synthorg.tasks.record import TaskInput, TaskRecord
 from synthorg.tasks.validation import check_value, invalid
 from synthorg.tasks.views import ErrorInfo
@@ -28,25 +39,27 @@ def refused(task_id: str | None, error: RequestError) -> Answer:
     return Answer(task_id, "ack" if error.status in (404, 409) else "hold", refusal=refusal)
 
 
-class ApplyTransitions(Mutation[list[Answer]]):
-    """Each transition is answered on its own. Reports go first, so a run's last one counts."""
+class ApplyTransitions(Mutation[Answers]):
+    """Each transition is answered on its own.
 
-    def __init__(self, transitions: Sequence[Transition], reports: Sequence[Report] = ()) -> None:
-        self._transitions = transitions
-        self._reports = reports
-        self.weight = len(transitions) + len(reports)
-        self.size = sum(len(each.result) for each in transitions)
+    Reports go first, so that a run's last one counts, and the take last, to fill the freed slots.
+    """
+
+    def __init__(self, request: Transitions) -> None:
+        self._request = request
+        self.weight = len(request.transitions) + len(request.reports)
+        self.size = sum([len(each.result) for each in request.transitions])
 
     def task_ids(self) -> Iterable[str]:
-        yield from (each.id or "" for each in self._transitions)
-        yield from (each.id for each in self._reports)
+        ids = [each.id or "" for each in self._request.transitions]
+        return ids + [each.id for each in self._request.reports]
 
-    async def apply(self, batch: Batch) -> list[Answer]:
-        for report in self._reports:
+    async def apply(self, batch: Batch) -> Answers:
+        for report in self._request.reports:
             _apply_report(batch, report)
         answers: list[Answer] = []
         granted: list[tuple[Answer, TaskRecord, float]] = []
-        for transition in self._transitions:
+        for transition in self._request.transitions:
             try:
                 if transition.id is None:
                     raise invalid("id", "this field is required", "missing_field")
@@ -61,11 +74,21 @@ class ApplyTransitions(Mutation[list[Answer]]):
                 if answer.message == "ack":
                     batch.state.window.message_gone(transition.id or "", transition.generation)
             answers.append(answer)
-        if granted:
-            inputs = await batch.inputs([task.seq for _, task, _ in granted])
-            for answer, task, start_in in granted:
-                answer.task = _assignment(task, inputs[task.seq], start_in)
-        return answers
+        take = self._request.take
+        won = [] if take is None else await take_tasks(batch, take, len(granted))
+        if not (granted or won):
+            return Answers(answers)
+        seqs = [task.seq for _, task, _ in granted] + [task.seq for task, _ in won]
+        inputs = await batch.inputs(seqs)
+        for answer, task, start_in in granted:
+            answer.task = _assignment(task, inputs[task.seq], start_in)
+        taken = [
+            TakenTask(
+                task.id, task.lease or "", task.priority, _assignment(task, inputs[task.seq], wait)
+            )
+            for task, wait in won
+        ]
+        return Answers(answers, taken)
 
 
 def _assignment(task: TaskRecord, task_input: TaskInput, start_in: float) -> Assignment:
@@ -104,13 +127,18 @@ def _end_run(batch: Batch, task: TaskRecord, transition: Transition) -> Answer:
         raise lease_lost(task)
     elif transition.status == "completed":
         result, _ = check_value(transition.result, "result")
-        task = finalize.complete(batch, finalize.release(batch, task, transition.status), result)
+        return Answer(finalize.complete(batch, task, result).id, "ack", "completed")
     elif transition.status == "queued":
-        task = finalize.hand_back(batch, finalize.release(batch, task, transition.status))
+        end = finalize.hand_back if transition.started else finalize.undo_start
+        task = end(batch, finalize.release(batch, task, transition.status))
     else:
         error = _checked_error(transition.error)
         task = finalize.release(batch, task, transition.status)
-        if transition.permanent:
+        if transition.reason == "invalid_arguments" and (
+            other := _for_another_version(batch, task)
+        ):
+            task = finalize.undo_start(batch, other, "invalid_arguments")
+        elif transition.permanent:
             task = finalize.fail(batch, task, transition.reason or "permanent_error", error)
         else:
             reason = transition.reason or "max_attempts"
@@ -119,11 +147,19 @@ def _end_run(batch: Batch, task: TaskRecord, transition: Transition) -> Answer:
     # A keyed task is not nak'd: it has to be admitted by its key again.
     if task.status == "retrying" and task.concurrency_key is None:
         delay = (task.run_at or 0) - batch.now
-        pool = batch.state.fleet.pool(task.lane, task.name)
-        slots = pool.slots if pool else 0
-        if delay <= LONGEST_NAK and batch.state.window.back_off(task.id, slots, batch.now):
+        if delay <= LONGEST_NAK and batch.state.window.back_off(task.id):
             return Answer(task.id, "nak", task.status, max(delay, _SHORTEST_NAK))
     return Answer(task.id, "ack", task.status)
+
+
+def _for_another_version(batch: Batch, task: TaskRecord) -> TaskRecord | None:
+    """The arguments do not fit this worker. During a deploy, they may fit another."""
+    fleet = batch.state.fleet
+    worker = fleet.workers.get(task.worker_id or "")
+    if worker is None or task.name not in worker.handlers:
+        return None
+    task = replace(task, unfit=f"{task.unfit} {worker.handlers[task.name]}".lstrip())
+    return task if fleet.able_to_run(key_of(task)) else None
 
 
 def _checked_error(error: ErrorInfo | str | None) -> ErrorInfo:

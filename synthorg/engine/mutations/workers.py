@@ -9,12 +9,15 @@ from synthorg.engine.batch import Batch, Mutation
 from synthorg.engine.mutations import finalize
 from synthorg.engine.mutations.schedule_sync import record_revision
 from synthorg.errors import RequestError
-from synthorg.store import handlers, tasks
+from synthorg.logs import get_logger
+from synthorg.store import tasks
 from synthorg.tasks.protocol import PROTOCOL, Announcement, Departure
 from synthorg.tasks.record import TaskRecord
 from synthorg.tasks.schedules import check_schedule
 from synthorg.tasks.validation import invalid, within
 from synthorg.tasks.views import ErrorInfo
+
+log = get_logger(__name__)
 
 
 class Announce(Mutation[None]):
@@ -25,19 +28,15 @@ class Announce(Mutation[None]):
     async def apply(self, batch: Batch) -> None:
         state, announced = batch.state, self._announcement
         self._check(batch)
-        changed = state.handlers.changed(announced.handlers)
-        if changed:
-            await batch.write(handlers.save, changed, batch.now)
         digest = ""
         if revision := await record_revision(batch, announced):
             announced, digest = replace(announced, app=revision.app), revision.revision
-        names = frozenset(spec.name for spec in announced.handlers)
-        worker = WorkerInfo(self._worker_id, announced, names, digest, batch.now, state.leases.time)
+        worker = WorkerInfo(self._worker_id, announced, digest, batch.now, state.leases.time)
 
         def join() -> None:
-            state.handlers.update(changed, batch.now)
-            state.fleet.join(worker)
-            state.timers.wake("handlers")
+            for name in state.add_worker(worker):
+                if disagreement := state.handlers.disagreement(name):
+                    log.warning("workers disagree on a handler", handler=name, on=disagreement)
 
         batch.after_commit(join)
 
@@ -70,18 +69,21 @@ class Depart(Mutation[int]):
 
     async def apply(self, batch: Batch) -> int:
         state, departure = batch.state, self._departure
-        worker = state.fleet.depart(self._worker_id)
-        if worker is not None and departure.crashed:
+        if departure.crashed and self._worker_id in state.fleet.workers:
             # It may have pulled messages that it never claimed.
-            for lane in state.fleet.lanes_of(worker):
-                state.window.withdraw(state.window.lane(lane).offered.values())
+            state.window.withdraw(state.window.offered(state.fleet.group_of(self._worker_id)))
+        state.remove_worker(self._worker_id)
+        state.fleet.note_departure(self._worker_id)
         # From SQL rather than memory, to include claims that came earlier in this batch.
         held = [t for t in await batch.find(tasks.leased) if t.worker_id == self._worker_id]
+        unanswered = tuple(f"{token}." for token in departure.unanswered)
         for task in held:
             timed_out = task.lease in departure.timed_out
             task = finalize.release(batch, task, None)
             if task.status == "cancelled":
                 batch.put(task)
+            elif (task.last_lease or "").startswith(unanswered):
+                finalize.undo_start(batch, task)
             elif timed_out:
                 message = f"the run passed its timeout of {task.timeout or 0:g} s and was killed"
                 error = ErrorInfo("TimeoutError", message)
@@ -115,6 +117,8 @@ class ExpireLeases(Mutation[int]):
             task = finalize.release(batch, task, None)
             if task.status == "cancelled":
                 batch.put(task)
+            elif leases.is_unstarted(task.id) and task.max_attempts > 1:
+                finalize.undo_start(batch, task, "lease_expired")
             else:
                 silence = f"worker {task.worker_id} sent no heartbeat for {leases.seconds:g} s"
                 error = ErrorInfo("LeaseExpired", silence)

@@ -7,7 +7,7 @@ from typing import Any
 from synthorg.errors import StartupError
 
 #: Every revision in `versions/`, oldest first.
-REVISIONS = ("0001",)
+REVISIONS = ("0001", "0002")
 
 # Alembic keeps the running migration in module globals.
 _ONE_AT_A_TIME = threading.Lock()

@@ -17,7 +17,7 @@ from psycopg import errors
 from psycopg.conninfo import conninfo_to_dict
 
 from synthorg.errors import Unavailable
-from synthorg.store.database import Row, T, Values, up_to_a_page
+from synthorg.store.database import NOTHING_SHARED, Row, Shared, T, Values, up_to_a_page
 from synthorg.store.postgres.literals import TextLoader, array, bind
 
 #: The tables have a schema of their own, so that they can share a database with an application's.
@@ -103,25 +103,37 @@ class PostgresConnection:
         return self._cursor.execute(translate(statement), bind(values)).rowcount
 
     def insert(
-        self, table: str, columns: Sequence[str], rows: Sequence[Values], conflict: str = ""
+        self,
+        table: str,
+        columns: Sequence[str],
+        rows: Sequence[Values],
+        conflict: str = "",
+        shared: Shared = NOTHING_SHARED,
     ) -> None:
         if rows:
             source, arrays = self._unnest(table, columns, rows)
-            names = ", ".join(columns)
-            statement = f"INSERT INTO {table} ({names}) SELECT * FROM {source} {conflict}"
-            self._cursor.execute(translate(statement), arrays)
+            names = ", ".join((*shared, *columns))
+            first = "".join(f"?::{self._types[table][name]}, " for name in shared)
+            statement = f"INSERT INTO {table} ({names}) SELECT {first}* FROM {source} {conflict}"
+            self._cursor.execute(translate(statement), [*bind([*shared.values()]), *arrays])
             if not conflict:
                 self._follow_growth(table, len(rows))
 
     def update(
-        self, table: str, columns: Sequence[str], key: Sequence[str], rows: Sequence[Values]
+        self,
+        table: str,
+        columns: Sequence[str],
+        key: Sequence[str],
+        rows: Sequence[Values],
+        shared: Shared = NOTHING_SHARED,
     ) -> None:
         if rows:
             source, arrays = self._unnest(table, (*columns, *key), rows)
-            new = ", ".join(f"{name} = u.{name}" for name in columns)
+            new = [f"{name} = ?::{self._types[table][name]}" for name in shared]
+            new += [f"{name} = u.{name}" for name in columns]
             match = " AND ".join(f"t.{name} = u.{name}" for name in key)
-            statement = f"UPDATE {table} t SET {new} FROM {source} WHERE {match}"
-            self._cursor.execute(translate(statement), arrays)
+            statement = f"UPDATE {table} t SET {', '.join(new)} FROM {source} WHERE {match}"
+            self._cursor.execute(translate(statement), [*bind([*shared.values()]), *arrays])
 
     def _follow_growth(self, table: str, added: int) -> None:
         """Take new statistics whenever a table has doubled.

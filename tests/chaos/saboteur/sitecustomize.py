@@ -23,31 +23,32 @@ def fencing():
 def outbox():
     """Publish from memory, after the commit. What a crash or the broker loses stays lost."""
     from synthorg.dispatch.window import Window
+    from synthorg.engine.mutations import transitions
+    from synthorg.engine.state import EngineState
     from synthorg.queue.stream import TaskStream
 
     owed = set()
-    apply_change, message_gone, publish = (
-        Window.apply_change,
-        Window.message_gone,
-        TaskStream.publish,
-    )
+    apply_commit, message_gone = EngineState.apply_commit, Window.message_gone
+    publish = TaskStream.publish
 
-    def owe_when_ready(window, old, new, now):
-        if new is not None and new.is_ready:
-            owed.add(new.id)
-        apply_change(window, old, new, now)
+    def owe_when_ready(state, changes):
+        owed.update(new.id for _, new in changes if new is not None and new.is_ready)
+        apply_commit(state, changes)
 
     def owe_when_acked(window, task_id, generation):
         owed.add(task_id)
         message_gone(window, task_id, generation)
 
     async def publish_once(stream, offers):
-        if offers := [offer for offer in offers if offer.entry.id in owed]:
-            owed.difference_update(offer.entry.id for offer in offers)
+        if offers := [offer for offer in offers if offer.task.id in owed]:
+            owed.difference_update(offer.task.id for offer in offers)
             await publish(stream, offers)
 
-    Window.apply_change, Window.message_gone = owe_when_ready, owe_when_acked
-    TaskStream.publish = publish_once
+    async def take_nothing(batch, take, claimed):
+        return []
+
+    EngineState.apply_commit, Window.message_gone = owe_when_ready, owe_when_acked
+    TaskStream.publish, transitions.take_tasks = publish_once, take_nothing
 
 
 {"fencing": fencing, "outbox": outbox}[os.environ["CHAOS_SABOTAGE"]]()

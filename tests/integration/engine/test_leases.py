@@ -164,7 +164,7 @@ async def test_a_result_that_cannot_be_stored_spoils_no_other_outcome(rig):
     big, fine = await rig.submit_all([{}, {}])
     await rig.claim(big)
     await rig.claim(fine)
-    refused, unknown, stored = await rig.engine.transition(
+    refused, unknown, stored = await rig.send_all(
         [
             rig.transition(big, "completed", result="x" * 2**22),
             rig.transition("nobody", "completed", lease="x"),
@@ -180,7 +180,7 @@ async def test_progress_is_taken_only_from_the_lease_holder(rig):
     task = await rig.submit()
     await rig.claim(task, lease="mine")
     reports = [Report(task, "mine", Progress(0.5, "half")), Report(task, "old", Progress(0.9))]
-    await rig.engine.transition([], reports)
+    await rig.send_all([], reports)
     assert (await rig.task(task)).progress == Progress(0.5, "half")
 
 

@@ -19,7 +19,7 @@ async def start_all(rig):
     starts = []
     while offers := await rig.offers():
         for offer in offers:
-            answer = await rig.claim(offer.entry.id, generation=offer.generation)
+            answer = await rig.claim(offer.task.id, generation=offer.generation)
             starts.append(rig.now + answer.task.start_in)
     return starts
 
@@ -88,11 +88,11 @@ async def test_tokens_are_charged_by_estimate_and_corrected_by_use(rig):
     first, second, third = await rig.submit_all([{"tokens": 400}] * 3)
     assert len(await start_all(rig)) == 1
     assert (await rig.task(second)).waiting_on.startswith("tokens_per_minute:")
-    await rig.engine.transition([], [Report(first, rig.leases[first], tokens_used=100)])
+    await rig.send_all([], [Report(first, rig.leases[first], tokens_used=100)])
     assert await rig.offered() == []
     await rig.send(first, "completed")
     assert len(await start_all(rig)) == 1
-    await rig.engine.transition([], [Report(second, rig.leases[second], tokens_used=700)] * 2)
+    await rig.send_all([], [Report(second, rig.leases[second], tokens_used=700)] * 2)
     rig.now += 59
     assert await rig.offered() == []
     rig.now += 1
@@ -141,18 +141,19 @@ async def test_a_task_starts_when_fewer_than_its_own_limit_run_under_its_key(rig
 
 
 @pytest.mark.parametrize("restart", [False, True])
-async def test_urgent_work_and_a_new_tenant_wait_behind_no_more_than_the_window(rig, restart):
+async def test_urgent_work_goes_before_what_is_published_and_a_new_tenant_waits_one_round(
+    rig, restart
+):
     await rig.submit_all([{"tenant": f"t{n % 50}"} for n in range(300)])
     if restart:
         await rig.start()
         await rig.join()
     window = await rig.offered()
     assert len(window) == 8
-    is_new_tenant, critical = await rig.submit_all([{"tenant": "new"}, {"priority": "critical"}])
-    rig.engine.ready.withdraw_all()
+    new_tenant, critical = await rig.submit_all([{"tenant": "new"}, {"priority": "critical"}])
     order = await rig.drain()
     assert order[0] == critical
-    assert order.index(is_new_tenant) <= (8 if restart else 50)
+    assert order.index(new_tenant) <= (8 if restart else 50)
     assert len(set(order)) == len(order) == 302
 
 

@@ -24,7 +24,7 @@ from synthorg.errors import Conflict, Unavailable
 from synthorg.store import listing, sqlite
 from synthorg.store.listing import TaskFilter
 from synthorg.tasks.lifecycle import TRANSITIONS
-from synthorg.tasks.protocol import Departure, Heartbeat, Transition
+from synthorg.tasks.protocol import Departure, Heartbeat, Take, Transition, Transitions
 from synthorg.tasks.record import FINAL
 from synthorg.tasks.submission import OptionChange
 from tests.support.engine import Rig, code, plain
@@ -42,14 +42,25 @@ class Message:
 
 @dataclass(eq=False)
 class Request:
-    transition: Transition
-    message: Message
+    """A claim or an outcome, with the task's message if it came by one; or else a take."""
+
+    transition: Transition | None
+    message: Message | None = None
+    take: Take | None = None
+
+    @property
+    def worker_id(self):
+        return (self.transition or self.take).worker_id
+
+    def body(self):
+        return Transitions([self.transition] if self.transition else [], [], self.take)
 
 
 class World:
     def __init__(self, rig):
         self.rig = rig
         self.numbers = itertools.count()
+        #: The first of them takes, and the second claims one task a message.
         self.workers = ["w1", "w2"]
         self.stream = []
         #: Requests that a worker is still waiting on, and copies that are lost in the network.
@@ -66,6 +77,8 @@ class World:
             "id": f"t{next(self.numbers)}",
             "max_attempts": dice.choice([1, 2, 3]),
             "priority": dice.choice(["low", "high"]),
+            "tier": dice.choice(["standard", "local"]),
+            "queue": dice.choice(["default", "default", "other"]),
             "tenant": dice.choice([None, None, "a"]),
             "delay": dice.choice([None, None, None, 20]),
             "concurrency_key": dice.choice([None, None, "k"]),
@@ -83,7 +96,7 @@ class World:
         self.rig.engine.ready.withdraw_overdue(CLAIM_TIMEOUT)
         for offer in await self.rig.offers():
             copies = dice.choice([0, 1, 1, 1, 2]) if dice else 1
-            self.stream += [Message(offer.entry.id, offer.generation, now)] * copies
+            self.stream += [Message(offer.task.id, offer.generation, now)] * copies
 
     async def pull(self, dice):
         if visible := [each for each in self.stream if each.visible_at <= self.rig.now]:
@@ -93,6 +106,15 @@ class World:
             claim = self.rig.transition(message.task_id, "running", lease=lease, **fields)
             self.unanswered.append(Request(claim, message))
 
+    async def take(self, dice):
+        """A worker sends one take at a time."""
+        if not any(each.take for each in self.unanswered):
+            take = self.rig.next_take(dice.randint(0, 2), dice.choice([0, 3]), self.workers[0])
+            self.unanswered.append(Request(None, take=take))
+
+    async def join(self, worker):
+        await self.rig.join(worker, slots=2, takes=worker == self.workers[0])
+
     async def finish(self, dice, statuses=("completed", "failed", "failed", "queued")):
         if self.runs:
             run = self.runs.pop(dice.randrange(len(self.runs)))
@@ -100,7 +122,11 @@ class World:
             fields = {"worker_id": claim.worker_id, "lease": claim.lease, "result": claim.lease}
             wait = dice.choice([None, 0, 100])
             outcome = self.rig.transition(
-                claim.id, dice.choice(statuses), retry_after=wait, **fields
+                claim.id,
+                dice.choice(statuses),
+                retry_after=wait,
+                started=dice.random() < 0.5,
+                **fields,
             )
             self.unanswered.append(Request(outcome, run.message))
 
@@ -108,15 +134,23 @@ class World:
         """Send some requests at once, so that they share a commit."""
         known = self.unanswered + self.strays
         chosen = dice.sample(known, min(len(known), dice.randint(1, 4)))
-        sends = [self.rig.engine.transition([each.transition]) for each in chosen]
+        sends = [self.rig.engine.transition(each.body()) for each in chosen]
         replies = await asyncio.gather(*sends, return_exceptions=True)
         for request, reply in zip(chosen, replies, strict=True):
             if isinstance(reply, Unavailable):
                 continue
-            self.note(request.transition, *reply)
+            claims = [
+                Transition("running", request.worker_id, each.lease, each.id)
+                for each in reply.taken
+            ]
+            self.granted |= {claim.id: claim.lease for claim in claims}
+            if request.transition:
+                self.note(request.transition, *reply.answers)
             if request in self.unanswered and (reliably or dice.random() < 0.8):
                 self.unanswered.remove(request)
-                self.act_on(request, *reply)
+                self.runs += map(Request, claims)
+                if request.transition:
+                    self.act_on(request, *reply.answers)
                 if not reliably and dice.random() < 0.3:
                     self.strays = [*self.strays[-3:], request]
 
@@ -130,7 +164,7 @@ class World:
     def act_on(self, request, answer):
         if answer.task is not None:
             self.runs.append(request)
-        elif answer.message == "nak":
+        elif answer.message == "nak" and request.message:
             message = request.message
             self.stream.append(
                 Message(message.task_id, message.generation, self.rig.now + answer.delay)
@@ -142,11 +176,11 @@ class World:
                 own = [r.transition for r in self.runs if r.transition.worker_id == worker]
                 beat = Heartbeat([(each.id, each.lease) for each in own])
                 if not self.rig.engine.heartbeat(worker, beat).known:
-                    await self.rig.join(worker, slots=2)
+                    await self.join(worker)
         await self.rig.listen(seconds or dice.choice([0.1, 2, 16, 31]))
 
     async def start_work(self, dice):
-        for action in (self.publish, self.pull, self.pull, self.deliver):
+        for action in (self.publish, self.pull, self.pull, self.take, self.deliver):
             await action(dice)
 
     async def end_work(self, dice):
@@ -160,13 +194,13 @@ class World:
         await self.start_work(dice)
 
     async def crash_worker(self, dice):
-        dead = self.workers.pop(dice.randrange(2))
-        self.workers.append(f"w{next(self.numbers) + 3}")
+        index = dice.randrange(2)
+        dead, self.workers[index] = self.workers[index], f"w{next(self.numbers) + 3}"
         self.runs = [each for each in self.runs if each.transition.worker_id != dead]
-        self.strays += [each for each in self.unanswered if each.transition.worker_id == dead]
+        self.strays += [each for each in self.unanswered if each.worker_id == dead]
         self.unanswered = [each for each in self.unanswered if each not in self.strays]
         await self.rig.engine.apply(Depart(dead, Departure(crashed=True)))
-        await self.rig.join(self.workers[-1], slots=2)
+        await self.join(self.workers[index])
 
     async def wipe_broker(self, _dice):
         self.stream.clear()
@@ -174,7 +208,7 @@ class World:
     async def restart(self, _dice):
         await self.rig.start()
         for worker in self.workers:
-            await self.rig.join(worker, slots=2)
+            await self.join(worker)
 
     async def fail_next_commit(self, dice):
         """Report a failure, of a commit that happened or of one that did not."""
@@ -210,7 +244,7 @@ class World:
         tasks = await self.records()
         assert set(tasks) == set(self.accepted)
         leased = [task for task in tasks.values() if task.lease]
-        assert len(leased) <= MOST_RUNNING
+        assert sum(task.tier == "standard" for task in leased) <= MOST_RUNNING
         assert set(Counter(task.tenant for task in leased if task.concurrency_key).values()) <= {1}
         assert all(task.attempt - task.forgiven <= task.max_attempts for task in tasks.values())
         assert await self.rig.counts() == Counter(task.status for task in tasks.values())
@@ -228,6 +262,7 @@ class World:
             await self.publish(None)
             for _ in range(len(self.stream)):
                 await self.pull(dice)
+            await self.take(dice)
             while self.unanswered or self.runs:
                 await self.finish(dice, ["completed"])
                 await self.deliver(dice, reliably=True)
@@ -259,6 +294,7 @@ ACTIONS = {
     "start_work": 10,
     "end_work": 6,
     "pull": 2,
+    "take": 2,
     "finish": 2,
     "deliver": 4,
     "pass_time": 4,

@@ -48,7 +48,8 @@ async def test_the_migrated_schema_has_the_columns_of_the_records(tmp_path):
         "events": EventRecord,
         "dead_letters": DeadLetterRecord,
     }.items():
-        assert {each["name"] for each in schema.get_columns(table)} == {*record.__struct_fields__}
+        own = {each["name"] for each in schema.get_columns(table)} - {"task_seqs", "remaining"}
+        assert own == {*record.__struct_fields__}
     assert stat.S_IMODE(opened.path.stat().st_mode) == 0o600
 
 

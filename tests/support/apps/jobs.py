@@ -109,6 +109,15 @@ async def block_loop(seconds: float):
 
 
 @app.task
+async def maybe_long(how: str | None, gate: str = "gate"):
+    with noted() as task:
+        if how == "crash" and task.attempt == 1:
+            os._exit(1)
+        while how in ("await", "block") and not Path(gate).exists():
+            await asyncio.sleep(0.02) if how == "await" else time.sleep(0.02)
+
+
+@app.task
 def hold_gil(seconds: int):
     with noted():
         ctypes.PyDLL(None).sleep(seconds)

@@ -6,6 +6,12 @@ import { errorView, jsonView } from "./values.js";
 import { quiet } from "./widgets.js";
 import { reasonInWords } from "./wording.js";
 
+const UNSTARTED = new Map([
+  ["not_begun", "it had not begun"],
+  ["lease_expired", "its worker went silent while it waited for a slot"],
+  ["invalid_arguments", "its arguments do not fit this version of the handler"],
+]);
+
 const TITLES = {
   submitted: () => ["Submitted"],
   queued: () => ["Queued"],
@@ -14,7 +20,7 @@ const TITLES = {
   step: ({ detail }) => [`Step “${detail.name}” stored`],
   retrying: ({ attempt, detail }) =>
     detail ? [`Attempt ${attempt} failed`, `next try after ${duration(detail.delay)}`] : ["Backing off"],
-  handed_back: () => ["Handed back", "its worker stopped, so the attempt does not count"],
+  handed_back: ({ detail }) => ["Handed back", `${UNSTARTED.get(detail?.cause) ?? "its worker stopped"}, so the attempt does not count`],
   completed: () => ["Completed"],
   failed: ({ detail }) => ["Failed", reasonInWords(detail.reason)],
   cancelled: () => ["Cancelled"],

@@ -28,6 +28,7 @@ const WAITS = new Map([
   ["paused", ["Its queue is paused"]],
   ["concurrency_key", ["Waiting for its concurrency key", "It starts when another task under the key ends."]],
   ["worker", ["Waiting for a worker", "Start one with synthorg worker start."]],
+  ["stalled", ["Nothing is starting", "Run synthorg doctor, on a worker's host too."]],
   ["max_concurrent", ["Held by a concurrency limit", AT_LIMIT]],
   ["per_minute", ["Held by a rate limit", AT_LIMIT]],
   ["tokens_per_minute", ["Held by a token limit", AT_LIMIT]],

@@ -47,14 +47,14 @@ export function overviewPage({ query }) {
     title: "Overview",
     every: 2,
     load: () => Promise.all([items("queues"), items("workers"), get("stats/history", { span }), readiness()]),
-    view: ([queues, workers, history, { checks }]) => {
+    view: ([queues, workers, history, { checks, stalled }]) => {
       const counts = STATUSES.map((status) => [status, sum(queues, (queue) => queue.tasks[status])]);
       const busiest = [...queues].sort((a, b) => b.depth - a.depth).slice(0, QUEUES_SHOWN);
       const shown = queues.filter((queue) => busiest.includes(queue));
       const spans = Object.entries(SPANS).map(([key, label]) => [label, link("", { span: key }), key === span]);
       return [
         heading("Overview", fleetInWords(workers), tabs("Time span", spans)),
-        h("div.stack", warnings(queues, checks).slice(0, WARNINGS_SHOWN)),
+        h("div.stack", warnings(queues, checks, stalled).slice(0, WARNINGS_SHOWN)),
         counts.every(([, total]) => !total) && firstSteps(workers),
         h("div.tiles", counts.map(tile)),
         h("div.charts", CHARTS.map((each) => chart(each, history))),
@@ -73,10 +73,11 @@ function fleetInWords(workers) {
 const tile = ([status, total]) =>
   h("a.tile", { href: link("tasks", { status }), class: status }, h("span", h("i.dot"), sentence(status)), h("b", number(total)));
 
-function warnings(queues, checks) {
+function warnings(queues, checks, stalled) {
   const broken = Object.entries(checks).filter(([, state]) => state !== "ok");
   const stuck = queues.filter((queue) => queue.depth && (queue.paused || !queue.slots));
   return [
+    ...(stalled ? [notice("failed", "Nothing is starting.", sentence(stalled))] : []),
     ...broken.map(([part, state]) => notice("failed", `The ${part} is in trouble.`, sentence(state))),
     ...stuck.map(({ name, depth, paused }) =>
       notice(

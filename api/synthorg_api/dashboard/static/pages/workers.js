@@ -74,7 +74,7 @@ const AGENTS = [
 
 const HANDLERS = [
   ["Handler", ({ name, description }) => [h("a.line.strong", { href: link("tasks", { name }) }, name), below(description)], "lead wide"],
-  ["Options", ({ options }) => (options ? chips(Object.entries(options).map(([name, value]) => `${name} ${value}`)) : none())],
+  ["Options", ({ options, disagreement }) => [options ? chips(Object.entries(options).map(([name, value]) => `${name} ${value}`)) : none(), below(disagreement && `Its workers disagree: ${disagreement}.`)]],
   ["Workers", ({ workers }) => (workers ? number(workers) : badge("none", "retrying")), "number"],
   ["", ({ name }) => button("Submit", { class: "small", needs: "submit", href: link("submit", { name }) }), "end"],
 ];
