@@ -85,8 +85,14 @@ def _is_ours(value):
 
 def _function(function):
     inputs = _inputs(function)
-    for overload in typing.get_overloads(function) if inspect.isfunction(function) else ():
-        inputs = _inputs(overload) | inputs
+    overloads = typing.get_overloads(function) if inspect.isfunction(function) else ()
+    forms = [_inputs(overload) for overload in overloads]
+    for form in forms:
+        for name, facts in form.items():
+            # A caller may leave out what another overload does without.
+            if not all(name in other for other in forms):
+                facts.pop("required", None)
+        inputs = form | inputs
     return {"async": inspect.iscoroutinefunction(function), "inputs": inputs}
 
 
