@@ -37,6 +37,7 @@ class Description:
         #: How many keys are of a type that JSON has no text for.
         self.odd_keys = 0
         self._around: set[int] = set()
+        self._private_depth = 0
         self.note = self._describe(value, data)
 
     def _describe(self, value: Any, data: Any) -> Note | None:
@@ -117,9 +118,19 @@ class Description:
         return Note(
             classes.names_of(kind),
             fields=notes | extras,
-            private={name: self._part(part, MISSING) for name, part in private.items()},
+            private={name: self._private(part) for name, part in private.items()},
             unset=unset,
         )
+
+    def _private(self, value: object) -> Note | None:
+        # These may link instances to their parents and to each other, without end.
+        if type(value) not in SCALARS and (id(value) in self._around or self._private_depth > 1):
+            return self._opaque(value)
+        self._private_depth += 1
+        try:
+            return self._part(value, MISSING)
+        finally:
+            self._private_depth -= 1
 
     def _part(self, value: object, data: object) -> Note | None:
         try:

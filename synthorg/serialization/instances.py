@@ -13,7 +13,6 @@ from synthorg.serialization.describing import (
     Description,
     by_key,
     classes_in,
-    is_standard,
     type_name,
 )
 from synthorg.serialization.encoding import path_step, to_plain
@@ -24,10 +23,19 @@ Restore = Callable[[str, Any, Any, Note | None, bool], Any]
 
 
 class Instance:
-    """With `exact`, a part that does not fit is an error at once."""
+    """With `exact`, a part that does not fit is an error at once. With `trusted` it may stand,
+    and with `lossy` a part that cannot be made again may be left as the class makes it."""
 
     def __init__(
-        self, kind: Any, data: Any, note: Note, restore: Restore, *, trusted: bool, exact: bool
+        self,
+        kind: Any,
+        data: Any,
+        note: Note,
+        restore: Restore,
+        *,
+        trusted: bool,
+        exact: bool,
+        lossy: bool,
     ) -> None:
         self._kind = kind
         self._data = data
@@ -35,6 +43,7 @@ class Instance:
         self._restore = restore
         self._trusted = trusted
         self._exact = exact
+        self._lossy = lossy
         self._declared = classes.fields_of(kind)
         self._written = by_key(kind, data)
         self._unset = note.unset
@@ -46,7 +55,7 @@ class Instance:
             made = self._remake() if self._failed else None
         except DecodeError:
             # In a result, a part that was never written is not worth losing the others for.
-            if not self._trusted or any(name in self._written for name in self._failed):
+            if not self._lossy or any(name in self._written for name in self._failed):
                 raise
             made = None
             for name in self._failed.keys() & self._declared.keys():
@@ -94,7 +103,8 @@ class Instance:
 
     def _excused(self, name: str, data: Any, note: Note | None, fields: dict[str, Any]) -> Any:
         """Return a field that does not fit but may stand: its default, or a part of a result."""
-        if not self._exact and is_standard(note or NO_NOTE):
+        # Instances in it would be read as dicts, which is the last resort.
+        if not self._exact and (self._lossy or not classes_in(note)):
             with contextlib.suppress(DecodeError):
                 value = self._restore(name, Any, data, note, False)
                 if self._trusted or value == classes.default_of(self._kind, name, fields):
@@ -145,7 +155,7 @@ class Instance:
         except Exception:
             # A validator may raise anything at a value that it has already converted.
             raise next(iter(self._failed.values()))[1] from None
-        for name, (note, error) in () if self._trusted else self._failed.items():
+        for name, (note, error) in () if self._lossy else self._failed.items():
             key = self._declared[name].key if name in self._declared else name
             sent, part = self._written.get(key), getattr(made, name, None)
             types = {base.__name__ for base in type(part).__mro__}

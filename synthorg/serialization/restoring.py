@@ -47,6 +47,7 @@ class Restorer:
 
     def __init__(self, *, trusted: bool, guards: bool = False) -> None:
         self._guards = guards
+        self._lossy = False
         self._trusted = trusted
         #: Whether the note had to choose between classes or the arms of a union.
         self.has_chosen = False
@@ -62,6 +63,12 @@ class Restorer:
         except RecursionError:
             self.is_unfit = True
             raise DecodeError("", "the value is nested too deeply") from None
+        except DecodeError:
+            if self._lossy or not (self._trusted and self.is_unfit):
+                raise
+        # Not at first, since an instance further out may be able to make what is missing.
+        self._lossy, self._errors = True, {}
+        return self.restore(annotation, data, note)
 
     def _restore(self, annotation: Any, data: Any, note: Note | None, mode: _Mode) -> Any:
         if note is None:
@@ -299,7 +306,9 @@ class Restorer:
 
         if (known := self._errors.get((kind, id(note)))) and not is_generic:
             raise DecodeError(known.path, str(known))
-        instance = Instance(kind, data, note, restore, trusted=self._trusted, exact=exact)
+        instance = Instance(
+            kind, data, note, restore, trusted=self._trusted, exact=exact, lossy=self._lossy
+        )
         try:
             return instance.build(annotation)
         except DecodeError as error:

@@ -175,6 +175,23 @@ def test_a_key_that_would_arrive_as_text_is_refused(annotation):
             way(annotation, (date(2030, 1, 2), {(1, 2): 3}))
 
 
+def test_links_that_a_class_makes_between_its_parts_are_made_again():
+    class Line(BaseModel):
+        n: int
+        _order: Any = None
+
+    class Order(BaseModel):
+        lines: list[Line]
+
+        def model_post_init(self, _context):
+            for line in self.lines:
+                line._order = self
+
+    order = Order(lines=[Line(n=n) for n in range(3)])
+    for got in (arrives(Order, order), returns(Order, order)):
+        assert [(line.n, line._order is got) for line in got.lines] == [(n, True) for n in range(3)]
+
+
 def test_the_two_sides_may_have_different_versions_of_a_class():
     old = create_model("Item", cents=Cents, gone=(int, 0))
     new = create_model("Item", cents=Cents, added=(int, 5), __module__="elsewhere")
