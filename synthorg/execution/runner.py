@@ -139,6 +139,11 @@ class Runner:
         """How many more ready messages it could use now."""
         return max(0, self._free_slots() - len(self._messages) - self._claiming)
 
+    @property
+    def in_hand(self) -> int:
+        """How many tasks it holds or is about to claim."""
+        return len(self.leases) + len(self._messages)
+
     def runs(self) -> list[Run]:
         return [held.run for held in self.leases.values() if held.run is not None]
 

@@ -148,7 +148,7 @@ class Simulation:
         """A handler that waits for a result takes over from whoever was waiting for the handler."""
         self._drivers.append(driver := object())
         try:
-            yield driver, len(self._worker.runner.leases)
+            yield driver, self._worker.runner.in_hand
         finally:
             self._drivers.remove(driver)
             self._worker.has_changed.set()
@@ -167,7 +167,7 @@ class Simulation:
         return None
 
     async def _turn_of(self, driver: object, waiting: int) -> None:
-        while self._drivers[-1] is not driver or len(self._worker.runner.leases) > waiting:
+        while self._drivers[-1] is not driver or self._worker.runner.in_hand > waiting:
             self._worker.has_changed.clear()
             await self._worker.has_changed.wait()
 

@@ -78,7 +78,7 @@ VALUES = [1, -1, 1.5, 2.0, True, None, "", "1", "1.0", " 2 ", "yes", "red", "RED
 VALUES += ["PT1S", [], [1], ["a"], [1, "a"], "[1]", {"x": 1}, {"x": "a"}, {"1": "a"}, "0" * 32]
 
 
-@pytest.mark.parametrize("annotation", PLAIN + OTHERS, ids=str)
+@pytest.mark.parametrize("annotation", PLAIN + OTHERS)
 def test_no_value_that_a_worker_takes_is_refused_and_plain_types_are_judged_alike(annotation):
     def required(value: annotation): ...
     def optional(value: annotation = None): ...
