@@ -135,7 +135,9 @@ def submit_batch(entries: Sequence[Entry]) -> Call[list[str]]:
 def outcomes(ids: Sequence[str], wait: float) -> Call[list[RawOutcome]]:
     body = msgspec.json.encode({"ids": ids, "wait": wait})
     read = reader(Page[RawOutcome])
-    return Call("POST", "/tasks/outcomes", lambda data: read(data).items, body, wait + 10)
+    return Call(
+        "POST", "/tasks/outcomes?wrapped=true", lambda data: read(data).items, body, wait + 10
+    )
 
 
 def get(task_id: Label, *, wait: Duration = 0) -> Call[Task]:

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from msgspec import Raw
@@ -25,6 +25,7 @@ from synthorg.tasks.protocol import Step
 from synthorg.tasks.record import FINAL, STATUSES, TaskInput, TaskRecord
 from synthorg.tasks.summaries import TaskSummary
 from synthorg.tasks.views import DeadLetter, Event, Outcome, Page, Task
+from synthorg.tasks.wrapping import unwrap
 
 _PARTS_A_PAGE = 5000
 
@@ -33,6 +34,10 @@ def _next_cursor(filter: Sequence[int], limit: int, shown: Sequence[int]) -> str
     """`filter` was asked for with one to spare; `shown` may have ended early for its size."""
     last = shown[-1] if shown else filter[:limit][-1] if filter else 0
     return str(last) if filter and filter[-1] < last else None
+
+
+def _reader(wrapped: bool) -> Callable[[str], Raw]:
+    return Raw if wrapped else unwrap
 
 
 class Reads:
@@ -80,12 +85,15 @@ class Reads:
                     async with asyncio.timeout(left):
                         await changed.wait()
 
-    async def outcomes(self, ids: list[str], wait: float = 0) -> list[Outcome]:
+    async def outcomes(
+        self, ids: list[str], wait: float = 0, *, wrapped: bool = True
+    ) -> list[Outcome]:
         """Return the status and result of these tasks in order, once the first is final."""
         if ids and wait:
             await self.task(ids[0], wait)
         rows = await self._database.read(listing.outcomes, ids)
-        return [Outcome(each, status, result and Raw(result)) for each, status, result in rows]
+        shown = _reader(wrapped)
+        return [Outcome(each, status, result and shown(result)) for each, status, result in rows]
 
     async def tasks(self, filter: TaskFilter, limit: int, cursor: int | None) -> Page[Task]:
         before = NO_CURSOR if cursor is None else cursor
@@ -111,21 +119,24 @@ class Reads:
         items = [event_view(task_id, event) for event in found[:limit]]
         return Page(items, _next_cursor(ids, limit, ids[:limit]))
 
-    async def steps(self, task_id: str, cursor: int | None) -> Page[Step]:
+    async def steps(self, task_id: str, cursor: int | None, *, wrapped: bool = True) -> Page[Step]:
         task, start = await self._record(task_id), cursor or 0
         rows = await self._database.read(steps.page, task.seq, start, _PARTS_A_PAGE)
         end = start + len(rows)
-        items = [Step(name, Raw(result)) for name, result in rows]
+        items = [Step(name, _reader(wrapped)(result)) for name, result in rows]
         return Page(items, str(end) if rows and end < task.steps else None)
 
-    async def dependency_results(self, task_id: str, cursor: int | None) -> Page[Any]:
+    async def dependency_results(
+        self, task_id: str, cursor: int | None, *, wrapped: bool = True
+    ) -> Page[Any]:
         task, start = await self._record(task_id), cursor or 0
         rows = await self._database.read(
             dependencies.dependency_results, task.seq, start, _PARTS_A_PAGE
         )
         end = start + len(rows)
         more = await self._database.read(dependencies.dependency_results, task.seq, end, 1)
-        return Page([result and Raw(result) for result in rows], str(end) if more else None)
+        shown = _reader(wrapped)
+        return Page([result and shown(result) for result in rows], str(end) if more else None)
 
     async def stats(self) -> views.Stats:
         counts = dict.fromkeys(STATUSES, 0)

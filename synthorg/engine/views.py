@@ -22,6 +22,7 @@ from synthorg.tasks.views import (
     optional_datetime,
     to_datetime,
 )
+from synthorg.tasks.wrapping import unwrap
 
 
 def waiting_on(state: EngineState, task: TaskRecord) -> str | None:
@@ -97,7 +98,7 @@ def task_view(
         waiting_on=waiting_on(state, task),
         args=Raw(task_input.args),
         kwargs=Raw(task_input.kwargs),
-        result=None if result is None else Raw(result),
+        result=None if result is None else unwrap(result),
         error=msgspec.json.decode(task.error, type=ErrorInfo) if task.error else None,
         reason=task.reason,
         progress=msgspec.json.decode(task.progress, type=Progress) if task.progress else None,

@@ -15,12 +15,13 @@ import msgspec
 from msgspec import UNSET, Struct, field
 
 from synthorg.tasks.validation import too_large
+from synthorg.tasks.wrapping import unwrap, wrap
 
 _BLANKS, _BITS = bytes.maketrans(b"01", b" \t"), bytes.maketrans(b" \t", b"01")
 #: A note starts with one of these bytes. The second says that the JSON alone is ambiguous.
 _PLAIN, _AMBIGUOUS = b"\xb5", b"\xb6"
-#: Flags in the byte after the checksum.
-_BOXED, _DEFLATED = 1, 2
+#: A flag in the byte after the checksum.
+_DEFLATED = 1
 _MAX_BYTES = 32 * 1024 * 1024
 TAB = ord("\t")
 
@@ -61,14 +62,13 @@ _UNAMBIGUOUS = re.compile(rb"(?<![ \t])%b[ \t]+" % _blanks(_PLAIN))
 
 def attach(data: bytes, note: Note, *, ambiguous: bool = False) -> bytes:
     """Add a note to compact JSON. A string or a number has no room, and is put in an object."""
-    is_boxed = not data.endswith((b"]", b"}"))
-    if is_boxed:
-        data = b'{"$value":%b}' % data
+    if not data.endswith((b"]", b"}")):
+        data = wrap(data)
     text = _encode(note)
     if len(text) > _MAX_BYTES:
         raise too_large("value", len(text), _MAX_BYTES)
     is_long = len(text) > 64
-    flags = _BOXED * is_boxed | _DEFLATED * is_long
+    flags = _DEFLATED * is_long
     packed = bytes([flags]) + (zlib.compress(text, wbits=-15) if is_long else text)
     start = _AMBIGUOUS if ambiguous else _PLAIN
     return data[:-1] + _blanks(start + _checksum(data, packed) + packed) + data[-1:]
@@ -89,16 +89,14 @@ def detach(data: bytes) -> tuple[bytes, Note | None]:
         if flags & _DEFLATED:
             text = zlib.decompressobj(-15).decompress(text, _MAX_BYTES)
         note = _decode(text)
-        if flags & _BOXED:
-            bare = bytes(msgspec.json.decode(bare, type=dict[str, msgspec.Raw])["$value"])
     except (zlib.error, msgspec.DecodeError, RecursionError, LookupError, UnicodeError):
         return data, None
-    return bare, note
+    return bytes(unwrap(bare)), note
 
 
 def read_plain(data: bytes) -> Any:
     """Return the JSON values alone."""
-    return msgspec.json.decode(detach(data)[0] if data.startswith(b'{"$value":') else data)
+    return msgspec.json.decode(unwrap(data))
 
 
 def identity(content: bytes) -> bytes:

@@ -72,9 +72,10 @@ class ServerClient:
         return await self._all(f"/tasks/{task_id}/dependency-results", Page[Raw])
 
     async def _all(self, path: str, shape: type[Page[T]]) -> list[T]:
+        path += "?wrapped=true"
         items = (page := await self.call("GET", path, None, shape)).items
         while page.next_cursor is not None:
-            page = await self.call("GET", f"{path}?cursor={page.next_cursor}", None, shape)
+            page = await self.call("GET", f"{path}&cursor={page.next_cursor}", None, shape)
             items += page.items
         return items
 

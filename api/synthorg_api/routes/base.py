@@ -33,6 +33,9 @@ Limit = Annotated[
     AfterValidator(lambda limit: min(limit, LARGEST_PAGE)),
 ]
 Cursor = Annotated[int | None, Query(ge=0, le=2**62, description="A page's `next_cursor`.")]
+Wrapped = Annotated[
+    bool, Query(description="For the Python client, which reads the notes on single values.")
+]
 Text = Annotated[str | None, Query(pattern=r"^[^\x00]*$")]
 
 #: The types that the OpenAPI document must define.

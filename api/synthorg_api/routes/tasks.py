@@ -27,6 +27,7 @@ from synthorg_api.routes.base import (
     Cursor,
     Limit,
     Text,
+    Wrapped,
     new_router,
     read_body,
     read_json,
@@ -88,11 +89,12 @@ async def submit_tasks(request: Request) -> Response:
 
 
 @router.post("/tasks/outcomes", **spec("read", Page[Outcome], body=OutcomesRequest))
-async def read_outcomes(request: Request) -> Response:
+async def read_outcomes(request: Request, wrapped: Wrapped = False) -> Response:
     """The status and result of each task in order, once the first is final or the wait is over."""
     asked = await read_json(request, OutcomesRequest)
     reads = services_of(request).engine.reads
-    return reply(Page(await reads.outcomes(asked.ids, wait_of(request, asked.wait))))
+    wait = wait_of(request, asked.wait)
+    return reply(Page(await reads.outcomes(asked.ids, wait, wrapped=wrapped)))
 
 
 @router.get("/tasks/{id}", **spec("read", Task))

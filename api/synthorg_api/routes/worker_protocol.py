@@ -29,7 +29,7 @@ from synthorg.tasks.protocol import (
 from synthorg.tasks.validation import invalid
 from synthorg.tasks.views import Page, Task
 from synthorg_api.problems import problem
-from synthorg_api.routes.base import Cursor, new_router, read_body, read_json, reply, spec
+from synthorg_api.routes.base import Cursor, Wrapped, new_router, read_body, read_json, reply, spec
 from synthorg_api.routes.tasks import TaskId
 from synthorg_api.services import services_of
 
@@ -105,17 +105,20 @@ async def store_step(request: Request, task_id: TaskId) -> Response:
 
 
 @router.get("/tasks/{id}/steps", **spec("read", Page[Step]))
-async def list_steps(request: Request, task_id: TaskId, cursor: Cursor = None) -> Response:
+async def list_steps(
+    request: Request, task_id: TaskId, cursor: Cursor = None, wrapped: Wrapped = False
+) -> Response:
     """The task's stored steps, oldest first."""
-    return reply(await services_of(request).engine.reads.steps(task_id, cursor))
+    return reply(await services_of(request).engine.reads.steps(task_id, cursor, wrapped=wrapped))
 
 
 @router.get("/tasks/{id}/dependency-results", **spec("read", Page[Any]))
 async def list_dependency_results(
-    request: Request, task_id: TaskId, cursor: Cursor = None
+    request: Request, task_id: TaskId, cursor: Cursor = None, wrapped: Wrapped = False
 ) -> Response:
     """The results of the tasks that it depends on, in the order of `depends_on`."""
-    return reply(await services_of(request).engine.reads.dependency_results(task_id, cursor))
+    reads = services_of(request).engine.reads
+    return reply(await reads.dependency_results(task_id, cursor, wrapped=wrapped))
 
 
 @router.put("/workers/{id}", **spec("worker", HeartbeatResponse, body=Announcement))

@@ -9,6 +9,7 @@ from synthorg.tasks.names import new_id
 from synthorg.tasks.record import DeadLetterRecord, OutboxMessage, Status, TaskRecord
 from synthorg.tasks.retry import backoff_delay
 from synthorg.tasks.views import ErrorInfo
+from synthorg.tasks.wrapping import unwrap
 
 _LARGEST_PUBLISHED_RESULT = 512 * 1024
 _EVENT_TEXT = 8000
@@ -121,5 +122,5 @@ def publish_result(batch: Batch, task: TaskRecord, result: str | None) -> None:
         "url": f"/api/v1/tasks/{task.id}",
     }
     if result is not None and len(encoded := result.encode()) <= _LARGEST_PUBLISHED_RESULT:
-        body["result"] = msgspec.Raw(encoded)
+        body["result"] = unwrap(encoded)
     batch.staged.outbox.append(OutboxMessage(batch.next_seq(), "result", task.id, to_json(body)))

@@ -3,6 +3,9 @@
 The worker imports the app under another module name than the tests do, as a script's would.
 """
 
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
 import pytest
 
 from synthorg import App, Client, TaskFailed
@@ -72,3 +75,17 @@ def test_http_sees_ordinary_json_and_what_it_sends_is_validated(served):
     assert served.result(served.submit("quote", {"cents": 19.99}))["cents"] == 1999
     refused = served.finished(served.submit("quote", {"cents": 13}))
     assert "not 13" in refused["error"]["message"]
+
+
+def test_a_single_value_keeps_its_zone_in_python_and_is_plain_text_over_http(served):
+    when = datetime(2027, 7, 1, 9, tzinfo=ZoneInfo("Europe/Paris"))
+    text = "2027-07-01T09:00:00+02:00"
+    handle = app.chain(values.zoned.prepare(when), values.zoned.prepare(when))
+    assert handle.result(60).tzinfo is when.tzinfo
+
+    path = f"/tasks/{handle.id}"
+    assert served.result(handle.id) == Client(served.url).handle(handle.id).result(60) == text
+    assert served.items(f"{path}/dependency-results") == [text]
+    assert [step["result"] for step in served.items(f"{path}/steps")] == [text]
+    outcomes = served.http.post(f"{served.url}/api/v1/tasks/outcomes", json={"ids": [handle.id]})
+    assert outcomes.json()["items"][0]["result"] == text

@@ -403,6 +403,13 @@ def actions() -> list[Delete | Suspend]:
 
 
 @app.task
+def zoned(when: datetime) -> datetime:
+    earlier = current_task().dependency_results(shape=datetime)
+    assert all(each.tzinfo is when.tzinfo for each in earlier)
+    return current_task().step("same", lambda: when, shape=datetime)
+
+
+@app.task
 def scheduled(price: Price) -> Price:
     return price
 
