@@ -28,11 +28,16 @@ def find_oversized_list(data: bytes, shape: Any, batch: int) -> tuple[str, int] 
     return _find_in_struct(data, inspect.type_info(shape), batch) if _has_many_items(data) else None
 
 
-def _has_many_items(data: bytes) -> bool:
-    return len(data) > MAX_ITEMS and data.count(b",") > MAX_ITEMS
+def _has_many_items(data: bytes | Raw) -> bool:
+    return len(data) > MAX_ITEMS and bytes(data).count(b",") > MAX_ITEMS
 
 
-def _find_in_struct(data: bytes, info: inspect.Type, batch: int) -> tuple[str, int] | None:
+def _find_in_item(data: Raw, info: inspect.Type, batch: int) -> tuple[str, int] | None:
+    is_large_object = memoryview(data)[:1] == b"{" and _has_many_items(data)
+    return _find_in_struct(data, info, batch) if is_large_object else None
+
+
+def _find_in_struct(data: bytes | Raw, info: inspect.Type, batch: int) -> tuple[str, int] | None:
     if not isinstance(info, inspect.StructType):
         return None
     found = msgspec.json.decode(data, type=_unparsed(tuple(each.name for each in info.fields)))
@@ -40,17 +45,24 @@ def _find_in_struct(data: bytes, info: inspect.Type, batch: int) -> tuple[str, i
         kind, value = _plain(field.type), getattr(found, field.name)
         if value is msgspec.UNSET or isinstance(kind, inspect.RawType):
             continue
-        if not _has_many_items(text := bytes(value)):
+        if not _has_many_items(value):
             continue
         most = getattr(kind, "max_length", None)
-        if isinstance(kind, inspect.StructType) and text.startswith(b"{"):
-            if inner := _find_in_struct(text, kind, batch):
+        if isinstance(kind, inspect.StructType):
+            if inner := _find_in_item(value, kind, batch):
                 return f"{field.name}.{inner[0]}", inner[1]
         elif isinstance(kind, inspect.ListType) and most and most <= batch:
             places = _unparsed(tuple(f"p{n}" for n in range(most + 1)), array_like=True)
-            first = msgspec.json.decode(text, type=places) if text.startswith(b"[") else None
+            first = (
+                msgspec.json.decode(value, type=places) if memoryview(value)[:1] == b"[" else None
+            )
             if getattr(first, f"p{most}", msgspec.UNSET) is not msgspec.UNSET:
                 return field.name, most
+            for index in range(most):
+                if (item := getattr(first, f"p{index}", msgspec.UNSET)) is msgspec.UNSET:
+                    break
+                if inner := _find_in_item(item, _plain(kind.item_type), batch):
+                    return f"{field.name}[{index}].{inner[0]}", inner[1]
         elif isinstance(kind, inspect.ListType | inspect.DictType):
             return field.name, most or MAX_ITEMS
     return None
