@@ -176,6 +176,9 @@ class Session:
         self._connection: PostgresConnection | None = None
         #: Calls that are waiting or running.
         self.load = 0
+        #: The thread goes on with a call that has been cancelled.
+        self._is_working = False
+        self._is_closing = False
 
     async def run(self, work: Callable[[PostgresConnection], T], *, standalone: bool = True) -> T:
         """`standalone` work is no part of an earlier transaction, and so can be redone."""
@@ -190,7 +193,8 @@ class Session:
             self.load -= 1
 
     async def close(self) -> None:
-        if self.load and self._connection is not None:
+        self._is_closing = True
+        if (self.load or self._is_working) and self._connection is not None:
             # The thread may be waiting for a server that will never answer.
             with (
                 contextlib.suppress(OSError, psycopg.Error),
@@ -198,8 +202,16 @@ class Session:
             ):
                 sock.shutdown(socket.SHUT_RDWR)
         await asyncio.get_running_loop().run_in_executor(self._thread, self._disconnect)
+        self._is_closing = False
 
     def _run(self, work: Callable[[PostgresConnection], T], standalone: bool) -> T:
+        self._is_working = True
+        try:
+            return self._run_connected(work, standalone)
+        finally:
+            self._is_working = False
+
+    def _run_connected(self, work: Callable[[PostgresConnection], T], standalone: bool) -> T:
         if self._connection is not None:
             try:
                 return work(self._connection)
@@ -209,7 +221,7 @@ class Session:
                 if not (self._connection.raw.closed or demoted):
                     raise
                 self._disconnect()
-                if not standalone:
+                if self._is_closing or not standalone:
                     raise
         if not standalone:
             raise psycopg.OperationalError("the connection was lost")

@@ -13,6 +13,7 @@ from synthorg.engine.mutations.submit import CreateTasks
 from synthorg.errors import Unavailable
 from synthorg.runtime.wakeup import cancel_and_wait
 from synthorg.store.postgres.database import PostgresDatabase
+from synthorg.store.postgres.lease import WriterLease
 from synthorg.tasks.protocol import Heartbeat
 from tests.support.engine import Rig, checked, code
 from tests.support.postgres import execute, shared_postgres
@@ -124,3 +125,14 @@ async def test_a_writer_that_cannot_renew_falls_silent_and_goes_on_when_it_can(j
             writer.engine.heartbeat("w", Heartbeat())
     await eventually(lambda: writer.engine.is_writer)
     assert writer.election.term.epoch == 1
+
+
+async def test_closing_ends_a_wait_for_notifications_and_does_not_begin_it_again(url):
+    lease = WriterLease(url, 600)
+    await lease.own_host()
+    waiting = asyncio.create_task(lease.notifications(600))
+    await asyncio.sleep(0.05)
+    await cancel_and_wait(waiting)
+    await asyncio.wait_for(lease.close(), 30)
+    others = "SELECT COUNT(*) FROM pg_stat_activity WHERE datname = current_database()"
+    await eventually(lambda: execute(url, others) == [(1,)])
