@@ -9,6 +9,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
 from msgspec import Raw
+from msgspec.structs import replace
 from tenacity import AsyncRetrying, retry_if_exception_type, wait_fixed
 
 from synthorg.engine.engine import TaskEngine
@@ -65,6 +66,10 @@ async def _all(read: Callable[[str, int | None], Awaitable[Page[T]]], task_id: s
     while page.next_cursor is not None:
         items += (page := await read(task_id, int(page.next_cursor))).items
     return items
+
+
+def _retrying() -> AsyncRetrying:
+    return AsyncRetrying(retry=retry_if_exception_type(Unavailable), wait=wait_fixed(1))
 
 
 class LocalWorker(RunnerHooks):
@@ -126,8 +131,7 @@ class LocalWorker(RunnerHooks):
         async with asyncio.TaskGroup() as group:
             group.create_task(self.runner.run())
             group.create_task(self._watch_stops())
-            retrying = AsyncRetrying(retry=retry_if_exception_type(Unavailable), wait=wait_fixed(1))
-            await retrying(self.dispatcher.run)
+            await _retrying()(self.dispatcher.run)
 
     async def finish(self, grace: float) -> None:
         """Start no more runs, and hand back those that are not over after `grace` seconds."""
@@ -172,7 +176,7 @@ class LocalWorker(RunnerHooks):
         while True:
             wait = math.inf
             for lease, stopped_at in list(self.runner.stopping.items()):
-                run = self.runner.leases[lease].run
+                run = held.run if (held := self.runner.leases.get(lease)) else None
                 if run is None or run.stop_reason == "shutdown":
                     continue
                 is_costly = self._is_costly_to_abandon(run)
@@ -180,8 +184,18 @@ class LocalWorker(RunnerHooks):
                 if (left := give_up_at - time.monotonic()) > 0:
                     wait = min(wait, left)
                 else:
-                    self._abandon(run)
+                    await self._announce_takes(takes=False)
+                    if lease in self.runner.stopping:
+                        self._abandon(run)
+            if not self._abandoned:
+                await self._announce_takes(takes=self.takes)
             await self._stops.wait(wait)
+
+    async def _announce_takes(self, *, takes: bool) -> None:
+        """A take could bring a task whose given-up run still goes on. A message can be held."""
+        if self._announcement.takes != takes:
+            self._announcement = replace(self._announcement, takes=takes)
+            await _retrying()(self.announce)
 
     def _is_costly_to_abandon(self, run: Run) -> bool:
         """Whether its lease holds back a retry, or another task under a limit."""
@@ -212,6 +226,7 @@ class LocalWorker(RunnerHooks):
     def _on_abandoned_ended(self, task_id: str) -> None:
         if (ready := self._abandoned.pop(task_id, None)) is not None:
             self.queue.put([ready])
+        self._stops.set()
 
     async def _wait_idle(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds
