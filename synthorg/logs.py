@@ -7,12 +7,10 @@ import logging
 import re
 import sys
 import time
-from collections.abc import Callable, Mapping, MutableMapping
+from collections.abc import Callable, Mapping
 from contextvars import ContextVar
 from datetime import UTC, datetime
 from typing import Any
-
-import structlog
 
 #: Fields added to every line logged in this context, by SynthOrg or by a handler.
 log_context: ContextVar[Mapping[str, object] | None] = ContextVar("log_context", default=None)
@@ -35,28 +33,39 @@ def printable(text: str, *, multiline: bool = False) -> str:
     return _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
 
 
-def get_logger(name: str) -> structlog.stdlib.BoundLogger:
-    """Return a logger whose keyword arguments end up in the record's `fields`."""
-    return structlog.stdlib.BoundLogger(
-        logging.getLogger(name), [structlog.stdlib.filter_by_level, _to_record], {}
-    )
-
-
 class _Details(str):
     """The end of a message that spells its fields out, for formatters that do not know of them."""
 
     __slots__ = ()
 
 
-def _to_record(
-    _logger: object, _level: str, event: MutableMapping[str, Any]
-) -> tuple[tuple[object, ...], dict[str, Any]]:
-    message, exc_info = event.pop("event"), event.pop("exc_info", None)
-    options = {"exc_info": exc_info, "extra": {"fields": event}}
-    if _console is None or not _console.is_shared:
-        return (message,), options
-    details = _Details(_as_text(event, lambda key: key))
-    return (printable(str(message)).replace("%", "%%") + "%s", details), options
+class FieldLogger:
+    """A logger whose keyword arguments end up in the record's `fields`."""
+
+    def __init__(self, logger: logging.Logger, fields: Mapping[str, object]) -> None:
+        self._logger = logger
+        self._fields = fields
+        self.debug = functools.partial(self._log, logging.DEBUG)
+        self.info = functools.partial(self._log, logging.INFO)
+        self.warning = functools.partial(self._log, logging.WARNING)
+        self.error = functools.partial(self._log, logging.ERROR)
+        self.exception = functools.partial(self._log, logging.ERROR, exc_info=True)
+
+    def _log(self, level: int, message: str, /, exc_info: Any = None, **fields: Any) -> None:
+        if not self._logger.isEnabledFor(level):
+            return
+        fields = {**self._fields, **fields}
+        details: tuple[_Details, ...] = ()
+        if _console is not None and _console.is_shared:
+            message = printable(message).replace("%", "%%") + "%s"
+            details = (_Details(_as_text(fields, lambda key: key)),)
+        extra = {"fields": fields}
+        self._logger.log(level, message, *details, exc_info=exc_info, extra=extra, stacklevel=2)
+
+
+def get_logger(name: str, **fields: object) -> FieldLogger:
+    """These fields are added to each of its records."""
+    return FieldLogger(logging.getLogger(name), fields)
 
 
 def _message(record: logging.LogRecord) -> str:

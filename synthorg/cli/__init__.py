@@ -1,5 +1,6 @@
 """The `synthorg` command."""
 
+import gc
 import io
 import os
 import sys
@@ -14,6 +15,8 @@ __all__ = ["main", "run"]
 def main() -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    # Imports make much and free little, and the usual threshold has them collect hundreds of times.
+    gc.set_threshold(20_000, 20, 20)
     sys.exit(run(sys.argv[1:]))
 
 

@@ -35,7 +35,8 @@ def test_the_stream_is_a_work_queue_whose_messages_hold_no_user_data(server):
         assert server.result(task_id) == "private"
         subject, data = until(lambda: probe.seen)[0]
         assert probe.stream()["config"]["retention"] == "workqueue"
-    assert subject == f"synthorg.tasks.ready.Mail.frontier.{task_id}"
+    # Whatever the task's queue, its message goes where the workers already pull.
+    assert subject == f"synthorg.tasks.ready.default.standard.{task_id}"
     assert json.loads(data).keys() == {"task_id", "generation"}
 
 

@@ -75,7 +75,10 @@ def test_workers_resume_after_the_broker_is_away_restarted_or_wiped(system, nats
         ids.append(server.submit("nap"))
         system.open_gate("after")
         assert server.drained() == {"completed": 303}
-        until(lambda: probe.stream()["state"]["messages"] == 0)
+        # Those may have been taken with no message. An idle worker needs one.
+        ids.append(server.submit("nap"))
+        server.result(ids[-1])
+        until(lambda: probe.stream().get("state", {}).get("messages") == 0)
     assert sorted(n["id"] for n in system.notes(what="start")) == sorted([during, after, *ids])
     assert worker.pids(server) == pids
 

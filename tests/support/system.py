@@ -6,9 +6,11 @@ task = server.finished(server.submit("add", 1, 2))
 """
 
 import contextlib
+import functools
 import json
 import os
 import signal
+import sqlite3
 import subprocess
 import sys
 from pathlib import Path
@@ -17,6 +19,7 @@ import httpx
 import psutil
 import yaml
 
+from synthorg.store import migrations
 from tests.support.broker import free_port
 from tests.support.waiting import until
 
@@ -26,6 +29,13 @@ FINAL = ("completed", "failed", "cancelled")
 
 # Loading the default certificates takes longer than most requests.
 _NO_TLS = httpx.create_ssl_context(verify=False)
+
+
+@functools.cache
+def empty_database():
+    with contextlib.closing(sqlite3.connect(":memory:", isolation_level=None)) as raw:
+        migrations.upgrade_on("sqlite://", raw)
+        return raw.serialize()
 
 
 def alive(pid):
@@ -197,7 +207,14 @@ class System:
             settings["queue"]["ack_wait_seconds"] = lease
         broker = ["--nats-url", nats_url] if nats_url else ["--nats-port", free_port()]
         server = Server(self, settings, [*broker, *arguments], **more)
-        return server.start() if start else server
+        if not start:
+            return server
+        if server.python == sys.executable and "--database-url" not in arguments:
+            # Creating the schema is a quarter of a start.
+            server.data_dir.mkdir(0o700, exist_ok=True)
+            (path := server.data_dir / "synthorg.db").touch(0o600, exist_ok=False)
+            path.write_bytes(empty_database())
+        return server.start()
 
     def worker(
         self, server, *arguments, app="jobs:app", workers=1, wait=True, url=None, env=None, **more

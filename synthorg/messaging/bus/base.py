@@ -58,7 +58,7 @@ class MessageBus(ABC):
             except InvalidRequest as error:
                 raise ConfigError(f"communication.message_bus.channels: {error}") from None
         self._settings = settings
-        self._log = get_logger(__name__).bind(backend=self._backend)
+        self._log = get_logger(__name__, backend=self._backend)
         self._running = False
         self._lifecycle_lock = asyncio.Lock()
 
