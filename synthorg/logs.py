@@ -43,6 +43,7 @@ class FieldLogger:
     """A logger whose keyword arguments end up in the record's `fields`."""
 
     def __init__(self, logger: logging.Logger, fields: Mapping[str, object]) -> None:
+        self.name = logger.name
         self._logger = logger
         self._fields = fields
         self.debug = functools.partial(self._log, logging.DEBUG)

@@ -40,6 +40,8 @@ class WorkerInfo:
     #: The slots that its last take left free, and that take's number.
     free_slots: int | None = None
     last_take: int = -1
+    #: Whether its last take found fewer tasks than it asked for.
+    has_caught_up: bool = False
 
     def __post_init__(self) -> None:
         #: The version of each of its handlers, by name.

@@ -42,6 +42,8 @@ class ReadyTasks:
         self._database = database
         self._state = state
         self._writer_lock = writer_lock
+        #: The dispatcher keeps it up to date, and takes go by it too.
+        self.pacing = state.pacing
 
     def select(self) -> Selection:
         """Return the tasks that get a message now. They count as published."""

@@ -13,6 +13,7 @@ from synthorg.dispatch.handlers import HandlerRegistry
 from synthorg.dispatch.leases import Leases
 from synthorg.dispatch.limits import Limits
 from synthorg.dispatch.offers import Offers
+from synthorg.dispatch.pacing import Pacing
 from synthorg.dispatch.router import Router
 from synthorg.dispatch.selection import Selector
 from synthorg.dispatch.stalls import Stalls
@@ -43,6 +44,7 @@ class EngineState:
         #: Gives a random number from 0 to 1, which spreads retries.
         self.jitter = jitter
         self.role = WriterRole()
+        self.pacing = Pacing()
         self.router = Router(rules, settings.queue)
         self.forget_term()
         self.leases = Leases(settings.queue.ack_wait_seconds)

@@ -4,8 +4,10 @@ import mmap
 
 #: A handler whose runs take less than this is short, and only such tasks are taken ahead.
 SHORT_SECONDS = 0.025
-#: A process takes ahead as many tasks as it has finished in this long.
+#: A process takes ahead what its slots can run in this long,
 _HORIZON = 0.1
+#: and at most so many times what it has just finished in that long.
+_GROWTH = 4
 #: A task that has waited this long for a slot goes back to the server.
 MAX_WAIT_SECONDS = 0.25
 MAX_AHEAD = 2000
@@ -22,6 +24,9 @@ class RunLengths:
         self._means: dict[str, float] = {}
         self._period_end = 0.0
         self._finished = self._finished_before = 0
+        #: The number and the total length of short runs, in which each period counts half as
+        #: much as the next.
+        self._runs = self._seconds = 0.0
 
     def record(self, name: str, seconds: float, now: float) -> None:
         mean = self._means.get(name, seconds)
@@ -30,6 +35,8 @@ class RunLengths:
             if now >= self._period_end:
                 self._turn_period(now)
             self._finished += 1
+            self._runs += 1
+            self._seconds += seconds
 
     def note_overrun(self, name: str, seconds: float) -> None:
         """A run that is still going has kept others waiting."""
@@ -39,14 +46,19 @@ class RunLengths:
     def short_handlers(self) -> list[str]:
         return [name for name, mean in self._means.items() if mean < SHORT_SECONDS]
 
-    def ahead(self, now: float) -> int:
+    def ahead(self, slots: int, now: float) -> int:
         if now >= self._period_end:
             self._turn_period(now)
-        return min(MAX_AHEAD, max(self._finished, self._finished_before))
+        finished = max(self._finished, self._finished_before)
+        if not finished:
+            return 0
+        fit = int(slots * _HORIZON * self._runs / max(self._seconds, 1e-9))
+        return min(MAX_AHEAD, _GROWTH * finished, max(finished, fit))
 
     def _turn_period(self, now: float) -> None:
         self._finished_before = self._finished if now < self._period_end + _HORIZON else 0
         self._finished, self._period_end = 0, now + _HORIZON
+        self._runs, self._seconds = self._runs / 2, self._seconds / 2
 
 
 class StartFlags:

@@ -266,7 +266,7 @@ class Runner:
     def _next_take(self, free: int) -> Take:
         self._ahead, ahead = 0, 0
         if self._flags is not None and not (self._closing or self._hooks.reserved_slots()):
-            self._ahead = self._lengths.ahead(time.monotonic())
+            self._ahead = self._lengths.ahead(self._slots.count, time.monotonic())
             most = min(self._ahead, self._hooks.tasks_left() - free) - len(self._waiting)
             ahead = max(0, min(int(most), self._flags.available))
         short = self._lengths.short_handlers()[:_MAX_SHORT_HANDLERS] if ahead else []

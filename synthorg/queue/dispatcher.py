@@ -5,7 +5,6 @@ import time
 from collections.abc import Sequence
 from typing import Protocol
 
-from synthorg.dispatch.pacing import Pacing
 from synthorg.dispatch.window import DispatchedTask
 from synthorg.engine.engine import TaskEngine
 from synthorg.engine.observers import Commit
@@ -36,7 +35,7 @@ class Dispatcher:
         self._wakeup = Wakeup()
         self._claim_timeout = min(_MAX_CLAIM_TIMEOUT, engine.settings.queue.ack_wait_seconds)
         self._heartbeats_wanted = False
-        self._pacing = Pacing()
+        self._pacing = engine.ready.pacing
         engine.register_observer(self._on_commit)
 
     def reset(self) -> None:
@@ -51,7 +50,7 @@ class Dispatcher:
             if time.monotonic() >= reconcile_at:
                 await self.reconcile()
                 reconcile_at = time.monotonic() + self._claim_timeout / 4
-            if pause := self._pacing.pause(time.monotonic()):
+            while pause := self._pacing.pause(time.monotonic()):
                 await asyncio.sleep(pause)
             again_in = await self.dispatch()
             await self._wakeup.wait(min(again_in, reconcile_at - time.monotonic()))
@@ -62,7 +61,7 @@ class Dispatcher:
             selection = self._ready.select()
             await self._open_lanes()
             if selection.offers:
-                self._pacing.note_publish(time.monotonic())
+                self._pacing.note_sent(time.monotonic())
                 await self._queue.publish(selection.offers)
             if self._heartbeats_wanted:
                 self._heartbeats_wanted = False
@@ -80,11 +79,11 @@ class Dispatcher:
         return len(late)
 
     def _on_commit(self, commit: Commit) -> None:
-        kinds = {event.type for event in commit.events}
+        kinds = {event.type: event.tasks[-1] for event in commit.events}
         if "completed" in kinds:
-            self._pacing.note_completion()
+            self._pacing.note_completion(kinds["completed"].seq)
         if "submitted" in kinds:
-            self._pacing.note_submission(time.monotonic())
+            self._pacing.note_submission(kinds["submitted"].seq, time.monotonic())
         if "cancelled" in kinds and any(
             new and new.status == "cancelled" and new.lease for _, new in commit.changes
         ):

@@ -33,7 +33,7 @@ def _has_many_items(data: bytes | Raw) -> bool:
 
 
 def _find_in_item(data: Raw, info: inspect.Type, batch: int) -> tuple[str, int] | None:
-    is_large_object = memoryview(data)[:1] == b"{" and _has_many_items(data)
+    is_large_object = memoryview(data)[0] == ord("{") and _has_many_items(data)
     return _find_in_struct(data, info, batch) if is_large_object else None
 
 
@@ -54,7 +54,9 @@ def _find_in_struct(data: bytes | Raw, info: inspect.Type, batch: int) -> tuple[
         elif isinstance(kind, inspect.ListType) and most and most <= batch:
             places = _unparsed(tuple(f"p{n}" for n in range(most + 1)), array_like=True)
             first = (
-                msgspec.json.decode(value, type=places) if memoryview(value)[:1] == b"[" else None
+                msgspec.json.decode(value, type=places)
+                if memoryview(value)[0] == ord("[")
+                else None
             )
             if getattr(first, f"p{most}", msgspec.UNSET) is not msgspec.UNSET:
                 return field.name, most

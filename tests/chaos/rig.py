@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import os
+import re
 import signal
 import sqlite3
 import time
@@ -23,6 +24,9 @@ APP = "tests.chaos.handlers:app"
 _HERE = Path(__file__).parent
 # The code beside this file is under test, also in a copy of the tree that is not the installed one.
 _PATH = os.pathsep.join(str(_HERE.parent.parent / each) for each in (".", "api", "workers"))
+
+#: A failed run's line, with the traceback under it.
+_HANDLER_FAILURE = re.compile(r" warning \w+ failed task_id=.*\n(    .*\n)*")
 
 
 class Rig:
@@ -131,7 +135,7 @@ class Rig:
     def shut_down(self):
         for command in (*self.workers, *self.servers):
             self.end(command, signal.SIGTERM)
-            if "Traceback (most recent call last)" in command.log:
+            if "Traceback (most recent call last)" in _HANDLER_FAILURE.sub("", command.log):
                 self.mishaps.append(f"there is a traceback in {command.log_path}")
         # A child that was born and orphaned between two looks is still known by its folder.
         try:

@@ -1,5 +1,6 @@
 """A take: a worker's claim of whichever tasks are next."""
 
+import time
 from collections.abc import Callable
 from itertools import takewhile
 
@@ -24,15 +25,19 @@ Started = tuple[TaskRecord, float]
 
 async def take_tasks(batch: Batch, take: Take, claimed: int) -> list[Started]:
     """`claimed` of the take's slots have gone to the request's other claims."""
-    worker = batch.state.fleet.workers.get(take.worker_id)
+    worker, pacing = batch.state.fleet.workers.get(take.worker_id), batch.state.pacing
     slots = max(0, take.slots - claimed)
     is_new = worker is not None and take.number > worker.last_take
     # Without a record of its last take, the server has restarted, perhaps after committing this.
     won = [] if worker and is_new and worker.last_take >= 0 else await _won_before(batch, take)
     if worker is None or take.number < worker.last_take:
         return won
-    if is_new and not won and slots + take.ahead:
+    is_gathering = worker.has_caught_up and not claimed and pacing.pause(time.monotonic())
+    if is_new and not won and slots + take.ahead and not is_gathering:
         won = await _Taking(batch, worker, take, slots).run()
+        worker.has_caught_up = len(won) < min(slots + take.ahead, MAX_BATCH)
+        if won:
+            pacing.note_sent(time.monotonic())
     before = worker.last_take, worker.free_slots
     worker.record_take(take.number, max(0, slots - len(won)))
     batch.undo.append(lambda: worker.record_take(*before))

@@ -206,6 +206,7 @@ def _loggers_in(module, source):
             and ast.unparse(node.func).endswith(("getLogger", "get_logger"))
             and node not in only_configured
         ):
+            node.keywords = []
             try:
                 yield eval(ast.unparse(node), vars(importlib.import_module(module))).name
             except NameError:
