@@ -81,7 +81,8 @@ class Poller:
         ]
         self.outage, self._may_sweep = None, poll.start == 0
         if poll.start == 0:
-            self.window = min(MAX_BATCH, _MIN_WINDOW + 2 * len(finished))
+            growth = 2 if len(finished) == len(outcomes) else 1
+            self.window = min(MAX_BATCH, _MIN_WINDOW + growth * len(finished))
         else:
             self._swept_to, self._swept_at = poll.stop - len(finished), now
         if len(outcomes) >= _MIN_WINDOW and 0 < len(finished) < len(outcomes):

@@ -1,8 +1,9 @@
 """Write all that a batch has staged, with one statement for each kind of row."""
 
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import groupby
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -23,6 +24,9 @@ from synthorg.tasks.record import (
 _COLUMNS = TaskRecord.__struct_fields__
 _MANY_ROWS = 8
 _counted_by = attrgetter("status", "queue", "name")
+
+_Group = tuple[str, str, str]
+_Column = Sequence[object]
 
 
 class Edge(NamedTuple):
@@ -72,19 +76,15 @@ def write(sql: Sql, changes: Changes) -> bool:
         else:
             moves[old.status, new.status].append((old, new))
 
-    counts = Counter(map(_counted_by, inserted))
-    counts.subtract(map(_counted_by, deleted))
+    counts: defaultdict[_Group, int] = defaultdict(int)
+    _add_counts(counts, inserted, +1)
     ended = [task.seq for task in inserted if task.status in FINAL]
     _insert(sql, "tasks", inserted)
     for (old_status, new_status), pairs in moves.items():
         before, after = zip(*pairs, strict=True)
-        changed = _update(sql, before, after)
-        left = Counter(map(_counted_by, before))
-        counts.subtract(left)
-        if "queue" in changed or "name" in changed:
-            counts.update(map(_counted_by, after))
-        else:
-            counts.update({(new_status, *group[1:]): count for group, count in left.items()})
+        _update(sql, before, after)
+        _add_counts(counts, before, -1)
+        _add_counts(counts, after, +1)
         if (old_status in FINAL) != (new_status in FINAL):
             ended += [task.seq for task in after]
     sql.insert("task_results", ("seq", "result"), changes.results)
@@ -94,45 +94,61 @@ def write(sql: Sql, changes: Changes) -> bool:
     _insert(sql, "dead_letters", changes.letters)
     _insert(sql, "notices", changes.outbox)
     if deleted:
+        _add_counts(counts, deleted, -1)
         _delete(sql, deleted)
     _count(sql, counts)
     woken = ended and sql.execute("UPDATE dependencies SET due = 1 WHERE needs_seq IN ??", ended)
     return bool(woken) or any(edge.due for edge in changes.edges)
 
 
-def _by_column(records: Iterable[Struct]) -> Iterator[tuple[object, ...]]:
-    return zip(*map(astuple, records), strict=True)
+def _add_counts(counts: defaultdict[_Group, int], tasks: Sequence[TaskRecord], sign: int) -> None:
+    for group, alike in groupby(map(_counted_by, tasks)):
+        counts[group] += sign * len(list(alike))
 
 
-def _take_shared(columns: dict[str, tuple[object, ...]]) -> dict[str, object]:
+def _by_column(records: Sequence[Struct]) -> Iterable[_Column]:
+    """Slices of one flat list are several times as fast as `zip` over many rows."""
+    if len(records) < _MANY_ROWS:
+        return zip(*map(astuple, records), strict=True)
+    flat: list[object] = []
+    for row in map(astuple, records):
+        flat += row
+    width = len(flat) // len(records)
+    return [flat[column::width] for column in range(width)]
+
+
+def _take_shared(columns: dict[str, _Column], rows: int) -> dict[str, object]:
     """Take out the columns that have one value in all of many rows, to be bound only once."""
+    if rows < _MANY_ROWS:
+        return {}
     alike = [
         name
         for name, values in columns.items()
-        if len(values) >= _MANY_ROWS and values.count(values[0]) == len(values)
+        if values[0] == values[-1] and values.count(values[0]) == rows
     ]
     return {name: columns.pop(name)[0] for name in alike}
 
 
 def _insert(sql: Sql, table: str, records: Sequence[Struct]) -> None:
     """Leave out the columns that are null in every row: to bind a null costs the most of all."""
-    if records:
-        nulls = (None,) * len(records)
+    if rows := len(records):
         columns = zip(records[0].__struct_fields__, _by_column(records), strict=True)
-        own = {name: values for name, values in columns if values != nulls}
-        shared = _take_shared(own)
+        own = {
+            name: values
+            for name, values in columns
+            if values[0] is not None or values.count(None) < rows
+        }
+        shared = _take_shared(own, rows)
         sql.insert(table, tuple(own), list(zip(*own.values(), strict=True)), shared=shared)
 
 
-def _update(sql: Sql, before: Sequence[TaskRecord], after: Sequence[TaskRecord]) -> list[str]:
+def _update(sql: Sql, before: Sequence[TaskRecord], after: Sequence[TaskRecord]) -> None:
     """Set only the columns that change in some row, which spares the others' indexes too."""
     columns = zip(_COLUMNS, _by_column(before), _by_column(after), strict=True)
-    changed = {name: new for name, old, new in columns if old != new}
-    if names := list(changed):
-        shared = _take_shared(changed)
+    if changed := {name: new for name, old, new in columns if old != new}:
+        shared = _take_shared(changed, len(after))
         rows = zip(*changed.values(), [task.seq for task in after], strict=True)
         sql.update("tasks", tuple(changed), ("seq",), list(rows), shared)
-    return names
 
 
 def _delete(sql: Sql, tasks: list[TaskRecord]) -> None:
@@ -149,7 +165,7 @@ def delete_dead_letters(sql: Sql, task_ids: list[str]) -> None:
     sql.execute("DELETE FROM dead_letters WHERE task_id IN ?? AND task_seq IS NOT NULL", task_ids)
 
 
-def _count(sql: Sql, counts: dict[tuple[str, str, str], int]) -> None:
+def _count(sql: Sql, counts: dict[_Group, int]) -> None:
     sql.insert(
         "task_counts",
         ("status", "queue", "name", "count"),

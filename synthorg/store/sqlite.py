@@ -39,6 +39,7 @@ _SMALL_COMMIT_ROWS = 200
 _ROWS_PER_STATEMENT = (64, 8)
 _MAX_VARIABLES = 999
 _HAS_UPDATE_FROM = sqlite3.sqlite_version_info >= (3, 33)
+_OWN_FAULTS = (sqlite3.IntegrityError, sqlite3.DataError, sqlite3.ProgrammingError)
 
 _Names = tuple[str, ...]
 
@@ -111,8 +112,9 @@ class _SqliteConnection:
         conflict: str = "",
         shared: Shared = NOTHING_SHARED,
     ) -> None:
-        statement = functools.partial(_insert, table, (*shared,), (*columns,), conflict)
-        self._in_groups(statement, rows, shared, _ROWS_PER_STATEMENT)
+        if rows:
+            statement = functools.partial(_insert, table, (*shared,), (*columns,), conflict)
+            self._in_groups(statement, rows, shared, _ROWS_PER_STATEMENT)
 
     def update(
         self,
@@ -144,14 +146,17 @@ class _SqliteConnection:
             self.raw.executemany(statement(1), [(*first, *row) for row in rows[done:]])
 
 
-@contextlib.contextmanager
-def _transient_errors() -> Iterator[None]:
-    try:
-        yield
-    except (sqlite3.IntegrityError, sqlite3.DataError, sqlite3.ProgrammingError):
-        raise
-    except sqlite3.DatabaseError as error:
-        raise Unavailable(f"the database failed: {error}", code="store_unavailable") from error
+class _TransientErrors:
+    """A class, since a generator would cost as much as a short statement does."""
+
+    def __enter__(self) -> None: ...
+
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        if isinstance(error, sqlite3.DatabaseError) and not isinstance(error, _OWN_FAULTS):
+            raise Unavailable(f"the database failed: {error}", code="store_unavailable") from error
+
+
+_transient_errors = _TransientErrors()
 
 
 class SqliteDatabase:
@@ -192,7 +197,7 @@ class SqliteDatabase:
 
     async def begin(self) -> None:
         deadline = time.monotonic() + _LOCK_TIMEOUT
-        with _transient_errors():
+        with _transient_errors:
             while True:
                 try:
                     self._writer.raw.execute("BEGIN IMMEDIATE")
@@ -205,13 +210,13 @@ class SqliteDatabase:
         self._changes_at_begin = self._writer.raw.total_changes
 
     async def on_writer(self, operation: Operation[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
-        with _transient_errors():
+        with _transient_errors:
             return operation(self._writer, *args, **kwargs)
 
     async def commit(self) -> None:
         raw, loop = self._writer.raw, asyncio.get_running_loop()
         rows = raw.total_changes - self._changes_at_begin
-        with _transient_errors():
+        with _transient_errors:
             if self.path is None or not rows:
                 raw.commit()
             elif rows > _SMALL_COMMIT_ROWS:
@@ -227,11 +232,11 @@ class SqliteDatabase:
         self._commit_seconds = time.monotonic() - began
 
     async def rollback(self) -> None:
-        with _transient_errors():
+        with _transient_errors:
             self._writer.raw.rollback()
 
     async def read(self, operation: Operation[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
-        with _transient_errors():
+        with _transient_errors:
             if self._reader is self._writer:
                 return operation(self._reader, *args, **kwargs)
             self._reader.raw.execute("BEGIN")
@@ -244,7 +249,7 @@ class SqliteDatabase:
         if self.path is None:
             return await self.read(operation, *args, **kwargs)
         call = functools.partial(operation, self._searcher, *args, **kwargs)
-        with _transient_errors():
+        with _transient_errors:
             return await asyncio.get_running_loop().run_in_executor(self._scanner, call)
 
     def _connect(self) -> _SqliteConnection:
