@@ -15,6 +15,9 @@ LoadOn = Callable[[Limiter], Load]
 
 #: When so many lanes have had a turn under a limit, the order of turns starts again.
 _REMEMBERED_TURNS = 50_000
+#: Among this many, a turn costs more than a short task does, and so is good for several.
+_MANY_SUB_QUEUES = 1000
+_SHORT_TASKS_PER_TURN = 4
 
 
 class Selector:
@@ -112,10 +115,13 @@ class Selector:
             self._parked.add(lane_queue.lane[0])
         return found
 
-    def run_length(self, group: WorkerGroup, sub_queue: SubQueue) -> int:
-        """How many tasks in a row `next` would give from the sub-queue that it has returned."""
-        is_alone = self._rotations[group].size == 1 and not self._limits.limiters(sub_queue.lane)
-        return len(sub_queue.tasks) if is_alone else 1
+    def run_length(self, group: WorkerGroup, sub_queue: SubQueue, *, are_short: bool) -> int:
+        """How many tasks in a row to take from the sub-queue that `next` has returned."""
+        if self._limits.limiters(sub_queue.lane):
+            return 1
+        if (size := self._rotations[group].size) == 1:
+            return len(sub_queue.tasks)
+        return _SHORT_TASKS_PER_TURN if are_short and size > _MANY_SUB_QUEUES else 1
 
     def take(self, group: WorkerGroup, sub_queue: SubQueue, count: int = 1) -> list[TaskRecord]:
         if self._limits.limiters(sub_queue.lane):

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from itertools import groupby
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -102,8 +101,12 @@ def write(sql: Sql, changes: Changes) -> bool:
 
 
 def _add_counts(counts: defaultdict[_Group, int], tasks: Sequence[TaskRecord], sign: int) -> None:
-    for group, alike in groupby(map(_counted_by, tasks)):
-        counts[group] += sign * len(list(alike))
+    groups = list(map(_counted_by, tasks))
+    if groups and groups.count(groups[0]) == len(groups):
+        counts[groups[0]] += sign * len(groups)
+    else:
+        for group in groups:
+            counts[group] += sign
 
 
 def _by_column(records: Sequence[Struct]) -> Iterable[_Column]:
@@ -169,7 +172,7 @@ def _count(sql: Sql, counts: dict[_Group, int]) -> None:
     sql.insert(
         "task_counts",
         ("status", "queue", "name", "count"),
-        [(*group, change) for group, change in counts.items() if change],
+        sorted([(*group, change) for group, change in counts.items() if change]),
         "ON CONFLICT (status, queue, name)"
         " DO UPDATE SET count = task_counts.count + excluded.count",
     )

@@ -98,11 +98,14 @@ def due(sql: Sql, now: float, limit: int) -> list[TaskRecord]:
     return _select(sql, "hold = 'time' AND run_at <= ? ORDER BY run_at, seq LIMIT ?", now, limit)
 
 
-def due_elsewhere(sql: Sql, now: float, queues: list[str], priority: int, limit: int) -> list[int]:
-    """Find due tasks in other queues or above this priority. It reads the index of all due ones."""
+def due_elsewhere(
+    sql: Sql, since: float, now: float, queues: list[str], priority: int, limit: int
+) -> list[int]:
+    """Find tasks in other queues or above this priority, by reading all that came due `since`."""
     return sql.column(
-        "SELECT seq AS found FROM tasks WHERE hold = 'time' AND run_at <= ?"
+        "SELECT seq AS found FROM tasks WHERE hold = 'time' AND run_at > ? AND run_at <= ?"
         " AND (priority > ? OR NOT queue IN ??) ORDER BY priority DESC, run_at, seq LIMIT ?",
+        since,
         now,
         priority,
         queues,

@@ -12,7 +12,7 @@ from synthorg.tasks.record import Status, TaskRecord
 from synthorg.tasks.views import ErrorInfo
 
 _ROWS_PER_RUN = 500
-#: A search for other due tasks reads the index of all of them, so not every run makes one.
+#: A full search for other due tasks reads them all. In between, only the newly due are searched.
 _RUNS_PER_SEARCH = 10
 _DAY = 86400
 
@@ -25,13 +25,18 @@ class ReleaseDue(Mutation[int]):
 
     def __init__(self) -> None:
         self._full_runs = 0
+        self._searched_to = -1.0
 
     async def apply(self, batch: Batch) -> int:
         due = await batch.find(tasks.due, batch.now, _ROWS_PER_RUN)
         self._full_runs = self._full_runs + 1 if len(due) == _ROWS_PER_RUN else 0
-        if self._full_runs % _RUNS_PER_SEARCH == 1:
+        if self._full_runs:
+            since = -1.0 if self._full_runs % _RUNS_PER_SEARCH == 1 else self._searched_to
+            self._searched_to = batch.now
             queues, top = list({task.queue for task in due}), max(task.priority for task in due)
-            seqs = await batch.read(tasks.due_elsewhere, batch.now, queues, top, _ROWS_PER_RUN)
+            seqs = await batch.read(
+                tasks.due_elsewhere, since, batch.now, queues, top, _ROWS_PER_RUN
+            )
             # A task under a concurrency key must not overtake an older one.
             others = await batch.find(tasks.by_seq, seqs)
             due += [task for task in others if task.concurrency_key is None]

@@ -127,7 +127,8 @@ class _Taking:
         first = sub_queue.tasks[0]
         if first.input_kib:
             return int(fits(first) and claim.has_room_for_input(batch, first))
-        most = min(wanted - have, self._state.selector.run_length(self._group, sub_queue))
+        run = self._state.selector.run_length(self._group, sub_queue, are_short=have >= self._slots)
+        most = min(wanted - have, run)
         small = takewhile(lambda task: not task.input_kib and fits(task), sub_queue.tasks[:most])
         return len(list(small))
 
