@@ -4,7 +4,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint chaos test-chaos test-compatibility test-browser test-node test-network bench constraints
+.PHONY: demo test test-slow lint chaos test-chaos test-compatibility test-browser test-node test-network bench constraints
 
 demo: .venv/.installed
 	@$(BIN)/python -m examples.demo $(ARGS)
@@ -12,7 +12,11 @@ demo: .venv/.installed
 # Tests start hundreds of processes, which would each compile the source where Python may not cache it.
 test: .venv/.installed-dev
 	@$(BIN)/python -m compileall -q synthorg api workers
-	$(BIN)/python -m pytest -q -n 3 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest -q -n 4 --dist loadfile -m "not slow" $(ARGS)
+
+# Installing the package, the Compose file, the docs' examples, and fuzzing the API.
+test-slow: .venv/.installed-dev
+	$(BIN)/python -m pytest -q -n 3 --dist loadfile -m slow $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

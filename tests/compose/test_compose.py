@@ -17,6 +17,8 @@ from synthorg import Client
 from tests.compose.stack import COMPOSE, Stack, load
 from tests.support.postgres import execute
 
+pytestmark = pytest.mark.slow
+
 SECRETS = {
     "SYNTHORG_TOKEN": "for-the-admin",
     "WORKER_TOKEN": "for-the-workers",

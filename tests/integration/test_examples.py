@@ -12,6 +12,8 @@ from tests.support.broker import free_port
 from tests.support.system import Command
 from tests.support.waiting import until
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 
 

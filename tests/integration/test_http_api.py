@@ -194,6 +194,7 @@ def test_a_full_mutation_queue_is_503_with_retry_after(system):
     assert server.counts() == {}
 
 
+@pytest.mark.slow
 def test_schemathesis_finds_no_server_error(system):
     server = system.server()
     command = [sys.executable, "-m", "schemathesis.cli", "run", f"{server.url}/openapi.json"]

@@ -224,3 +224,13 @@ async def test_a_stall_shows_until_something_starts(rig, caplog):
     assert "the broker refused: no space" in caplog.text
     await rig.take(1)
     assert rig.engine.overview.stall() is None
+
+
+async def test_a_task_that_comes_due_during_a_flood_goes_out_with_the_next_run(rig, monkeypatch):
+    monkeypatch.setattr("synthorg.engine.mutations.maintenance_jobs._ROWS_PER_RUN", 5)
+    await rig.submit_all([{"delay": 10}] * 50)
+    other = await rig.submit(delay=13, queue="other")
+    for seconds, status in ((12, "waiting"), (2, "queued")):
+        rig.now += seconds
+        await rig.engine.maintenance.run_due()
+        assert await rig.status(other) == status
