@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import datetime
-from typing import TYPE_CHECKING, Any, Generic, TypedDict, TypeVar, Unpack
+from typing import Any, Generic, TypedDict, TypeVar, Unpack
 from urllib.parse import quote, urlencode
 
 import msgspec
@@ -13,14 +13,7 @@ from synthorg import tracing
 from synthorg.client.inputs import Duration, HasId, Label, as_fields, as_id, as_ids, as_seconds
 from synthorg.client.target import Entry, RawOutcome
 from synthorg.errors import (
-    Conflict,
-    Forbidden,
-    InvalidRequest,
     NotFound,
-    RequestError,
-    TooLarge,
-    Unauthorized,
-    Unavailable,
 )
 from synthorg.serialization.encoding import encode_value
 from synthorg.tasks import protocol, views
@@ -31,9 +24,6 @@ from synthorg.tasks.submission import Priority
 from synthorg.tasks.summaries import TaskGraph, TaskSummary
 from synthorg.tasks.validation import MAX_REQUEST_BYTES, invalid
 from synthorg.tasks.views import DeadLetter, Page, Task
-
-if TYPE_CHECKING:
-    import httpx
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
@@ -58,18 +48,6 @@ class Call(Struct, Generic[T_co], frozen=True):
     waits: bool = False
 
 
-class _ErrorBody(Struct):
-    code: str
-    detail: str
-    field: str | None = None
-
-
-_ERRORS = {
-    kind.status: kind
-    for kind in (Unauthorized, Forbidden, NotFound, Conflict, TooLarge, InvalidRequest, Unavailable)
-}
-
-
 @functools.cache
 def _reader(shape: Any) -> Callable[[bytes], Any]:
     decode = msgspec.json.Decoder(shape).decode
@@ -78,35 +56,6 @@ def _reader(shape: Any) -> Callable[[bytes], Any]:
 
 def reader(shape: type[T]) -> Callable[[bytes], T]:
     return _reader(shape)  # type: ignore[arg-type,unused-ignore]
-
-
-def parse(call: Call[T], response: "httpx.Response", origin: str) -> T:
-    """Return what the answer holds, or raise the error that it stands for."""
-    if 200 <= response.status_code < 300:
-        try:
-            return call.read(response.content)
-        except (msgspec.DecodeError, UnicodeDecodeError) as error:
-            raise RequestError(
-                f"the answer of {origin} is not that of a SynthOrg API ({error}); check api_url",
-                code="bad_answer",
-            ) from None
-    raise response_error(response, origin)
-
-
-def response_error(response: "httpx.Response", origin: str) -> RequestError:
-    status = response.status_code
-    kind = _ERRORS.get(status, RequestError)
-    try:
-        problem = msgspec.json.decode(response.content, type=_ErrorBody)
-    except (msgspec.DecodeError, UnicodeDecodeError):
-        message = f"{origin} answered {status} {response.reason_phrase}"
-        if status in (408, 429, 502, 503, 504):
-            # The response is from a proxy in front of the server.
-            return Unavailable(message, code="no_answer" if status in (502, 504) else None)
-        # Another program's 404 must not be taken to mean that a task does not exist.
-        kind = RequestError if kind is NotFound else kind
-        return kind(f"{message}, which is not from SynthOrg; check api_url", code="bad_answer")
-    return kind(problem.detail, code=problem.code, field=problem.field)
 
 
 def _path_segment(label: Label) -> str:

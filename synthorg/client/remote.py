@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from msgspec.structs import replace
 
-from synthorg.client import calls
+from synthorg.client import calls, responses
 from synthorg.client.calls import Call
 from synthorg.client.failover import Failover
 from synthorg.client.per_loop import PerLoop
@@ -122,7 +122,7 @@ class Remote(Target):
             with endpoint.stream(call) as response:
                 if not response.is_success:
                     response.read()
-                    raise calls.response_error(response, endpoint.url)
+                    raise responses.response_error(response, endpoint.url)
                 # httpx's `iter_lines` also splits at Unicode line ends, which JSON may hold.
                 partial = b""
                 for chunk in response.iter_bytes():
@@ -175,7 +175,7 @@ class Remote(Target):
         # A quick heartbeat does not show that the slower requests would now be in time.
         if _uses_failover_timeout(call):
             self._failover.reset_timeout()
-        return calls.parse(call, response, endpoint.url)
+        return responses.parse(call, response, endpoint.url)
 
     def _record_failure(
         self, index: int, error: Unavailable, response: "httpx.Response | None", began: float

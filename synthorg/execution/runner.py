@@ -18,6 +18,7 @@ from synthorg.execution.executor import Executor, Run, cancel_this_task
 from synthorg.execution.outcomes import Completed, Failed, Outcome, StopReason
 from synthorg.execution.prefetch import MAX_WAIT_SECONDS, SHORT_SECONDS, RunLengths, StartFlags
 from synthorg.execution.reporter import EngineClient, Reporter
+from synthorg.execution.runner_hooks import LeaseChanges, RunnerHooks
 from synthorg.execution.slots import Slots
 from synthorg.logs import get_logger
 from synthorg.tasks.protocol import (
@@ -38,44 +39,6 @@ _MAX_CLAIMS = 1000
 _MAX_SHORT_HANDLERS = 1000
 #: The priority of a task that was claimed by name, and so has a slot: above any other.
 _CLAIMED = 4
-
-
-class LeaseChanges(Struct):
-    """What must be known outside a process before it goes on."""
-
-    #: Task ids with leases that are held or about to be claimed, and leases that are over.
-    added: list[tuple[str, str]] = []
-    ended: list[str] = []
-    #: The token of the take that is unanswered from now on, if one is.
-    take: str | None = None
-    #: The leases that wait for a slot, each with its cell of the start flags.
-    ahead: list[tuple[str, int]] = []
-
-
-class RunnerHooks:
-    """What surrounds a runner: where its messages come from, and who watches its leases."""
-
-    def acknowledge(self, message: Any, answer: Answer) -> None:
-        """Ack or nak a message, as the engine has said."""
-
-    def changed(self) -> None:
-        """There may be room for a message, a run must stop, or the last lease has ended."""
-
-    def tasks_left(self) -> float:
-        """How many more runs it may ever start. It is 0 while it takes no work."""
-        return math.inf
-
-    def reserved_slots(self) -> int:
-        """How many of its slots it must leave unused."""
-        return 0
-
-    def leases_changed(self, changes: LeaseChanges) -> None: ...
-
-    def deadline(self, lease: str, seconds: float | None) -> None:
-        """A run must end within so many seconds, or has ended. It is called from any thread."""
-
-    def concluded(self, run: Run, outcome: Outcome) -> None:
-        """A run has ended, and its outcome is about to be sent."""
 
 
 class HeldLease(Struct):

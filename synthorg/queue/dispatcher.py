@@ -5,6 +5,7 @@ import time
 from collections.abc import Sequence
 from typing import Protocol
 
+from synthorg.dispatch.pacing import GATHER_SECONDS
 from synthorg.dispatch.window import DispatchedTask
 from synthorg.engine.engine import TaskEngine
 from synthorg.engine.observers import Commit
@@ -50,8 +51,7 @@ class Dispatcher:
             if time.monotonic() >= reconcile_at:
                 await self.reconcile()
                 reconcile_at = time.monotonic() + self._claim_timeout / 4
-            while pause := self._pacing.pause(time.monotonic()):
-                await asyncio.sleep(pause)
+            await self._gather()
             again_in = await self.dispatch()
             await self._wakeup.wait(min(again_in, reconcile_at - time.monotonic()))
 
@@ -77,6 +77,12 @@ class Dispatcher:
             await self._queue.open_lane(lane)
             self._heartbeats_wanted = True
         return len(late)
+
+    async def _gather(self) -> None:
+        """It has a deadline, since one group's takes must not put off another's messages."""
+        deadline = time.monotonic() + GATHER_SECONDS
+        while (pause := min(self._pacing.pause(now := time.monotonic()), deadline - now)) > 0:
+            await asyncio.sleep(max(pause, 0.001))
 
     def _on_commit(self, commit: Commit) -> None:
         kinds = {event.type: event.tasks[-1] for event in commit.events}

@@ -20,7 +20,8 @@ from synthorg.execution.definitions import AppDefinition
 from synthorg.execution.executor import Executor, Isolate, Run
 from synthorg.execution.outcomes import Failed, HandedBack, Outcome
 from synthorg.execution.registration import build_announcement, new_worker_id
-from synthorg.execution.runner import Runner, RunnerHooks
+from synthorg.execution.runner import Runner
+from synthorg.execution.runner_hooks import RunnerHooks
 from synthorg.execution.stuck_runs import StuckRule
 from synthorg.logs import get_logger
 from synthorg.queue.dispatcher import Dispatcher

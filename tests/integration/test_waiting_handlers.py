@@ -7,7 +7,11 @@ import pytest
 from tests.support.system import System
 from tests.support.waiting import until
 
-SETTINGS = {"auth": {"tokens": [{"token": "open", "role": "admin"}]}}
+SETTINGS = {
+    "auth": {"tokens": [{"token": "open", "role": "admin"}]},
+    # Under a limit, a task goes out only for a slot that the server knows to be free.
+    "routing": {"queue_limits": {"default": {"max_concurrent": 1000}}},
+}
 SINGLE = {"communication": {"message_bus": {"backend": "internal"}}, "worker": {"concurrency": 1}}
 
 

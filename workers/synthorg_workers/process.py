@@ -21,7 +21,8 @@ from synthorg.execution.exits import contain_exits
 from synthorg.execution.isolation import Isolator
 from synthorg.execution.prefetch import StartFlags
 from synthorg.execution.registration import build_announcement, new_worker_id
-from synthorg.execution.runner import LeaseChanges, Runner, RunnerHooks
+from synthorg.execution.runner import Runner
+from synthorg.execution.runner_hooks import LeaseChanges, RunnerHooks
 from synthorg.execution.stuck_runs import StuckRule
 from synthorg.logs import get_logger
 from synthorg.runtime import pipes

@@ -36,7 +36,7 @@ async def take_tasks(batch: Batch, take: Take, claimed: int) -> list[Started]:
     if is_new and not won and slots + take.ahead and not is_gathering:
         won = await _Taking(batch, worker, take, slots).run()
         worker.has_caught_up = len(won) < min(slots + take.ahead, MAX_BATCH)
-        if won:
+        if won and worker.has_caught_up:
             pacing.note_sent(time.monotonic())
     before = worker.last_take, worker.free_slots
     worker.record_take(take.number, max(0, slots - len(won)))

@@ -234,3 +234,19 @@ async def test_a_task_that_comes_due_during_a_flood_goes_out_with_the_next_run(r
         rig.now += seconds
         await rig.engine.maintenance.run_due()
         assert await rig.status(other) == status
+
+
+async def test_only_a_worker_that_has_caught_up_waits_for_a_stream_to_gather(rig, monkeypatch):
+    ids = await rig.submit_all([{}] * 5)
+    monkeypatch.setattr(rig.engine.ready.pacing, "pause", lambda _now: 0.01)
+    assert [await rig.take(4), await rig.take(4)] == [ids[:4], ids[4:]]
+    later = await rig.submit()
+    assert await rig.take(4) == []
+    assert await rig.offered() == [later]
+
+
+async def test_among_many_queues_short_tasks_go_a_few_to_a_turn_and_others_singly(rig, monkeypatch):
+    monkeypatch.setattr("synthorg.dispatch.selection._MANY_SUB_QUEUES", 2)
+    ids = await rig.submit_all([{"queue": queue} for queue in "abc" for _ in range(10)])
+    queue_of = {task_id: "abc"[n // 10] for n, task_id in enumerate(ids)}
+    assert "".join(map(queue_of.get, await rig.take(3, 12))) == "abc" + "aaaabbbbcccc"
