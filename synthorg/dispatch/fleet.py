@@ -53,6 +53,10 @@ class WorkerInfo:
     def record_heartbeat(self, time: float, *, accepting: bool) -> None:
         self.last_heartbeat, self.accepting = time, accepting
 
+    def busy_slots(self, counts: RunCounts) -> int:
+        """It may hold more tasks than that: those taken ahead, and those that wait for others."""
+        return min(counts.workers[self.id], self.announcement.slots - (self.free_slots or 0))
+
     def room(self, counts: RunCounts) -> int:
         if not self.accepting:
             return 0

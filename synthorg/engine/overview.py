@@ -72,7 +72,7 @@ class Overview:
         return FleetLoad(
             len(workers),
             sum(worker.announcement.slots for worker in workers),
-            sum(state.leases.counts.workers[worker.id] for worker in workers),
+            sum(worker.busy_slots(state.leases.counts) for worker in workers),
             sum(map(state.window.count_offered, state.fleet.groups())),
         )
 
@@ -155,7 +155,7 @@ class Overview:
             announced.host,
             announced.pid,
             announced.slots,
-            self._state.leases.counts.workers[worker.id],
+            worker.busy_slots(self._state.leases.counts),
             worker.accepting,
             announced.queues or sorted({queue for queue, _ in lanes}),
             announced.tiers or sorted({tier for _, tier in lanes}),

@@ -209,7 +209,7 @@ class LocalWorker(RunnerHooks):
         )
 
     def _abandon(self, run: Run) -> None:
-        advice = 'only a handler with isolation="process" can be killed'
+        advice = 'only a handler with isolation="process" or "pool" can be killed'
         log.warning(
             f"{run.assignment.name} will not stop and is left behind; {advice}", task_id=run.id
         )

@@ -250,3 +250,10 @@ async def test_among_many_queues_short_tasks_go_a_few_to_a_turn_and_others_singl
     ids = await rig.submit_all([{"queue": queue} for queue in "abc" for _ in range(10)])
     queue_of = {task_id: "abc"[n // 10] for n, task_id in enumerate(ids)}
     assert "".join(map(queue_of.get, await rig.take(3, 12))) == "abc" + "aaaabbbbcccc"
+
+
+async def test_tasks_that_were_taken_ahead_are_not_counted_as_busy_slots(rig):
+    await rig.submit_all([{}] * 50)
+    assert len(await rig.take(4, 40)) == 44
+    overview = rig.engine.overview
+    assert (overview.load().busy_slots, overview.workers()[0].running) == (4, 4)
