@@ -100,11 +100,15 @@ class Leases:
         self._ends[task_id] = self._time + self.seconds
         return task
 
-    def renew_take(self, prefix: str) -> None:
-        """Extend the leases of a take whose answer its worker has not read yet."""
+    def renew_take(self, prefix: str, *, is_abandoned: bool = False) -> None:
+        """Extend the leases of a take whose answer its worker has not read yet.
+
+        If it is abandoned, the leases of the tasks that it took ahead run out now.
+        """
         for task in self._tasks.values():
             if (task.lease or "").startswith(prefix):
-                self._ends[task.id] = self._time + self.seconds
+                ends_now = is_abandoned and task.id in self._unstarted
+                self._ends[task.id] = self._time + (0 if ends_now else self.seconds)
 
     def mark_unstarted(self, task_ids: Collection[str], *, unstarted: bool = True) -> None:
         """Note whether these leased tasks, as far as is known, still wait for a slot."""

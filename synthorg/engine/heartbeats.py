@@ -21,7 +21,7 @@ def handle_heartbeat(state: EngineState, worker_id: str, beat: Heartbeat) -> Hea
         else:
             renewed.add(task_id)
     for token in beat.takes:
-        state.leases.renew_take(f"{token}.")
+        state.leases.renew_take(f"{token}.", is_abandoned=token in beat.abandoned)
     # A heartbeat that is late may still name a task under its earlier lease.
     state.leases.mark_unstarted(renewed - set(beat.unstarted), unstarted=False)
     state.leases.mark_unstarted(renewed.intersection(beat.unstarted))

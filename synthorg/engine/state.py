@@ -80,6 +80,9 @@ class EngineState:
         self.offers = Offers(self.selector, self.window, self.fleet, self.leases, self.limits)
         for group in self.fleet.groups():
             self.selector.add_group(group)
+        for worker in self.fleet.workers.values():
+            # A take whose commit seemed to fail may be among the leases.
+            worker.record_take(-1, worker.free_slots)
 
     def forget_term(self) -> None:
         """Drop what only a writer can know, before a change of role."""

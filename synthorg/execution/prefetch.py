@@ -1,6 +1,7 @@
 """How many tasks a process takes ahead of its slots, and how its supervisor knows which began."""
 
 import mmap
+from collections import deque
 
 #: A handler whose runs take less than this is short, and only such tasks are taken ahead.
 SHORT_SECONDS = 0.025
@@ -71,7 +72,8 @@ class StartFlags:
 
     def __init__(self, descriptor: int) -> None:
         self._bytes = mmap.mmap(descriptor, FLAGS_BYTES)
-        self._free = list(range(_CELLS))
+        # The longest free goes first, since the supervisor hears of a release a little later.
+        self._free = deque(range(_CELLS))
 
     @property
     def available(self) -> int:
@@ -80,7 +82,7 @@ class StartFlags:
     def allocate(self) -> int | None:
         if not self._free:
             return None
-        cell = self._free.pop()
+        cell = self._free.popleft()
         self._bytes[cell] = self._bytes[_CELLS + cell] = 0
         return cell
 

@@ -126,9 +126,9 @@ class Runner:
         self._reporter.request_soon()
 
     def offer_slots(self) -> None:
-        """Slots may have come free with no outcome to tell the server so."""
+        """The free slots may have changed, with no outcome to tell the server so."""
         self._start_waiting()
-        if self.takes and self._free_slots() > self._offered_slots:
+        if self.takes and self._free_slots() != self._offered_slots:
             self._reporter.request_soon()
         self._hooks.changed()
 
@@ -193,6 +193,8 @@ class Runner:
         if self.takes:
             request.take = self._next_take(free)
             self._changes.take = request.take.token
+            if request.take.ahead and self._flags is not None:
+                self._changes.take_cell = self._flags.allocate()
         self._report_lease_changes()
 
     def on_answers(self, request: Transitions, answers: Answers) -> None:
@@ -214,13 +216,33 @@ class Runner:
         self.leases.update({held.lease: held for held in taken})
         self._changes.added += [(held.task_id, held.lease) for held in taken]
         if request.take is not None:
-            self._offered_slots = max(0, request.take.slots - len(granted) - len(taken))
-            self._changes.take = None
+            taken = self._accept(taken, max(0, request.take.slots - len(granted)))
         self._enqueue(granted + taken)
         # Before any of them begins: one may block the loop, and all of the leases must last.
-        if taken or not self.leases or self._changes.ahead:
+        if taken or self._changes.ended or self._changes.ahead or not self.leases:
             self._report_lease_changes()
         self.offer_slots()
+
+    def _accept(self, taken: list[HeldLease], slots: int) -> list[HeldLease]:
+        """Close a take. Keep none of its tasks if the supervisor has given up on it."""
+        cell, flags = self._changes.take_cell, self._flags
+        self._offered_slots = max(0, slots - len(taken))
+        self._changes.take = self._changes.take_cell = None
+        if cell is not None and flags is not None:
+            is_in_time = flags.begin(cell)
+            flags.release(cell)
+            if not is_in_time:
+                for held in taken:
+                    self._give_back(held)
+                return []
+        self._add_flags(taken[slots:])
+        return taken
+
+    def _add_flags(self, waiting: Iterable[HeldLease]) -> None:
+        for held in waiting if self._flags is not None and self.takes else ():
+            if held.cell is None and self._flags and (cell := self._flags.allocate()) is not None:
+                held.cell = cell
+                self._changes.ahead.append((held.lease, cell))
 
     def _free_slots(self) -> int:
         free = min(self._slots.free - self._hooks.reserved_slots(), self._hooks.tasks_left())
@@ -264,10 +286,7 @@ class Runner:
         self._start_waiting()
         if self._hooks.tasks_left() <= 0:
             self.give_back_waiting()
-        for held in self._waiting if self._flags is not None and self.takes else ():
-            if held.cell is None and self._flags and (cell := self._flags.allocate()) is not None:
-                held.cell = cell
-                self._changes.ahead.append((held.lease, cell))
+        self._add_flags(self._waiting)
         if self._waiting and self._wait_timer is None:
             self._wait_timer = self._reporter.loop.call_later(MAX_WAIT_SECONDS, self._check_waiting)
 
@@ -365,7 +384,8 @@ class Runner:
         self._hooks.changed()
 
     def _report_lease_changes(self) -> None:
-        changes, self._changes = self._changes, LeaseChanges(take=self._changes.take)
+        changes = self._changes
+        self._changes = LeaseChanges(take=changes.take, take_cell=changes.take_cell)
         self._hooks.leases_changed(changes)
 
 

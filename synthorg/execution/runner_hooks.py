@@ -20,6 +20,8 @@ class LeaseChanges(Struct):
     take: str | None = None
     #: The leases that wait for a slot, each with its cell of the start flags.
     ahead: list[tuple[str, int]] = []
+    #: The cell that stands for the unanswered take, if that asks for tasks ahead.
+    take_cell: int | None = None
 
 
 class RunnerHooks:

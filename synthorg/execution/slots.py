@@ -6,13 +6,13 @@ from collections.abc import Callable
 
 
 class Slots:
-    """Use it on the process's event loop. `on_free` is called when a waiting run frees a slot."""
+    """Use it on the event loop. `on_change` is called when a waiting run frees or takes a slot."""
 
-    def __init__(self, count: int, on_free: Callable[[], None]) -> None:
+    def __init__(self, count: int, on_change: Callable[[], None]) -> None:
         self.count = count
         #: Slots that no run holds, and that no run is waiting to have back.
         self.free = count
-        self._on_free = on_free
+        self._on_change = on_change
         self._resuming: deque[Slot] = deque()
 
     @property
@@ -47,7 +47,7 @@ class Slot:
         if self._is_held:
             self._is_held = False
             self._slots._give_back()
-            self._slots._on_free()
+            self._slots._on_change()
 
     async def acquire(self) -> None:
         """Return once the run has a slot again, or is over."""
@@ -57,6 +57,7 @@ class Slot:
             if self._slots.free > 0:
                 self._slots.free -= 1
                 self._is_held = True
+                self._slots._on_change()
                 return
             self._resumed = asyncio.Event()
             self._slots._resuming.append(self)

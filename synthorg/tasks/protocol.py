@@ -80,6 +80,8 @@ class Heartbeat(Struct):
     #: The tokens of takes that are unanswered, and the leased tasks that still wait for a slot.
     takes: list[str] = []
     unstarted: list[str] = []
+    #: Those of `takes` whose tasks will not be run. What they took ahead goes back at once.
+    abandoned: list[str] = []
 
 
 class HeartbeatResponse(Struct):

@@ -58,6 +58,8 @@ class Child:
         self.changed = Wakeup()
         #: Whether the server knew it at the last heartbeat.
         self.known = False
+        #: Whether it has been announced, or may have been, and has not been told so.
+        self.is_newly_announced = False
         self.has_worked = False
         self.is_retiring = False
         self._reserved = self._lent = 0
@@ -100,9 +102,8 @@ class Child:
     def heartbeat(self) -> Heartbeat:
         return self.leases.heartbeat(accepting=self._accepting)
 
-    def forward_heartbeat(
-        self, response: HeartbeatResponse, sent_at: float, *, is_first: bool
-    ) -> None:
+    def forward_heartbeat(self, response: HeartbeatResponse, sent_at: float) -> None:
+        is_first, self.is_newly_announced = self.is_newly_announced, False
         self.known = response.known
         for lease in response.cancelled:
             if lease in self.leases.tasks:
@@ -141,6 +142,9 @@ class Child:
         silent_for = self._now - self._last_frame_at
         self._set_accepting(silent_for)
         if self.leases.tick(is_blocked=silent_for > MAX_WAIT_SECONDS):
+            self.changed.set()
+        # Unlike a task that waits for a slot, a take may be late only because the server is slow.
+        if silent_for >= ipc.LIVENESS_SECONDS * 1.5 and self.leases.abandon_take():
             self.changed.set()
         if self._now >= self._kill_at:
             self.kill()

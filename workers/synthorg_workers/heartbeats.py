@@ -60,14 +60,14 @@ class HeartbeatSender:
             while True:
                 sent_at, pause = time.monotonic(), self._interval
                 try:
-                    response, is_first = await self._beat(child, hello)
+                    response = await self._beat(child, hello)
                 except RequestError as error:
                     self._note_outage(error)
                     child.known, pause = False, min(pause, 0.25)
                 else:
                     self._lease, self._interval = response.lease_seconds, response.heartbeat_seconds
                     self._is_unreachable, pause = False, self._interval
-                    child.forward_heartbeat(response, sent_at, is_first=is_first)
+                    child.forward_heartbeat(response, sent_at)
                 await child.changed.wait(sent_at + pause - time.monotonic())
         finally:
             self._children.discard(child)
@@ -117,8 +117,8 @@ class HeartbeatSender:
             server.broker.start()
             self._joined = True
 
-    async def _beat(self, child: Child, hello: Hello) -> tuple[HeartbeatResponse, bool]:
-        """Return the answer, and whether the process had to be announced first."""
+    async def _beat(self, child: Child, hello: Hello) -> HeartbeatResponse:
+        """Announce the process first, if the server does not know it."""
         if hand_backs := child.leases.hand_backs(hello.worker_id)[:MAX_BATCH]:
             # If the API is away, the leases that remain must still be renewed over NATS.
             with contextlib.suppress(RequestError):
@@ -128,7 +128,8 @@ class HeartbeatSender:
                 child.leases.forget(hand_backs)
         response = await self._send(hello.worker_id, child.heartbeat())
         if response.known:
-            return response, False
+            return response
+        child.is_newly_announced = True
         try:
             path = f"/workers/{hello.worker_id}"
             await self.server.call(
@@ -139,7 +140,7 @@ class HeartbeatSender:
                 raise
             raise ConfigError(f"the server refused this worker: {error}") from None
         self._ever_announced = True
-        return await self._send(hello.worker_id, child.heartbeat()), True
+        return await self._send(hello.worker_id, child.heartbeat())
 
     async def _send(self, worker_id: str, beat: Heartbeat) -> HeartbeatResponse:
         server = self.server

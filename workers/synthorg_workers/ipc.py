@@ -72,6 +72,7 @@ class LeaseUpdate(Struct, tag="Holding", rename={"added": "named"}):
     ended: list[str]
     take: str | None = None
     ahead: list[tuple[str, int]] = []
+    take_cell: int | None = None
 
 
 class Deadline(Struct, tag=True):

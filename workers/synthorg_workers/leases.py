@@ -19,6 +19,9 @@ class ChildLeases:
         self.tasks: dict[str, str] = {}
         #: The token of its unanswered take, as a list.
         self.takes: list[str] = []
+        self._take_cell: int | None = None
+        self._revoked_takes: list[str] = []
+        self._abandoned_takes: list[str] = []
         self._cells: dict[str, int] = {}
         self._new: list[str] = []
         self._watched: list[str] = []
@@ -30,7 +33,7 @@ class ChildLeases:
         self.tasks.update({lease: task_id for task_id, lease in update.added})
         self._cells.update(update.ahead)
         self._new += [lease for lease, _ in update.ahead]
-        self.takes = [update.take] if update.take else []
+        self.takes, self._take_cell = [update.take] if update.take else [], update.take_cell
         for lease in update.ended:
             self.tasks.pop(lease, None)
             self._cells.pop(lease, None)
@@ -38,7 +41,8 @@ class ChildLeases:
     def heartbeat(self, *, accepting: bool) -> Heartbeat:
         leases = [(task_id, lease) for lease, task_id in self.tasks.items()]
         unstarted = [self.tasks[lease] for lease in self._unstarted()]
-        return Heartbeat(leases, accepting, self.takes, unstarted)
+        abandoned = self.takes if self.takes == self._abandoned_takes else []
+        return Heartbeat(leases, accepting, self.takes, unstarted, abandoned)
 
     def tick(self, *, is_blocked: bool) -> bool:
         """Take back the tasks that wait in a blocked process. Say if the server should hear now.
@@ -57,6 +61,21 @@ class ChildLeases:
             self._flags.revoke(self._cells[lease])
         return has_begun or bool(taken)
 
+    def abandon_take(self) -> bool:
+        """Give up the take whose answer a blocked process does not read. This needs two calls.
+
+        Say if the server should hear now.
+        """
+        cell = self._take_cell
+        if cell is None or self.takes == self._abandoned_takes:
+            return False
+        if self.takes != self._revoked_takes:
+            self._revoked_takes = self.takes
+            self._flags.revoke(cell)
+        elif not self._flags.has_begun(cell):
+            self._abandoned_takes = self.takes
+        return self.takes == self._abandoned_takes
+
     def close(self) -> None:
         """The process has ended, so what has not begun never will."""
         self._take_back(self._unstarted())
@@ -64,6 +83,7 @@ class ChildLeases:
             each for each, cell in self._cells.items() if self._flags.has_ended(cell)
         ]
         self._cells.clear()
+        self._take_cell = None
         self._flags.close()
         self._file.close()
 

@@ -257,3 +257,30 @@ async def test_tasks_that_were_taken_ahead_are_not_counted_as_busy_slots(rig):
     assert len(await rig.take(4, 40)) == 44
     overview = rig.engine.overview
     assert (overview.load().busy_slots, overview.workers()[0].running) == (4, 4)
+
+
+async def test_what_an_abandoned_take_took_ahead_goes_back_at_once_with_no_attempt(rig):
+    ids = await rig.submit_all([{}] * 5)
+    take = rig.next_take(2, 10)
+    assert await rig.take(0, again=take) == ids
+    rig.engine.heartbeat("w", Heartbeat(takes=[take.token], abandoned=[take.token]))
+    await rig.engine.maintenance.check_workers(0)
+    tasks = [await rig.reads.task(each) for each in ids]
+    assert [(t.status, t.attempt) for t in tasks] == [("running", 1)] * 2 + [("queued", 0)] * 3
+
+
+async def test_a_take_whose_commit_only_seemed_to_fail_gives_the_same_tasks(rig, monkeypatch):
+    ids = await rig.submit_all([{}] * 6)
+    assert await rig.take(2) == ids[:2]
+    take, commit = rig.next_take(2, 0), rig.engine.database.commit
+
+    async def lose_the_answer():
+        await commit()
+        monkeypatch.undo()
+        raise Unavailable("the connection was lost")
+
+    monkeypatch.setattr(rig.engine.database, "commit", lose_the_answer)
+    with pytest.raises(Unavailable):
+        await rig.take(0, again=take)
+    assert await rig.take(0, again=take) == ids[2:4]
+    assert (await rig.counts())["running"] == 4
