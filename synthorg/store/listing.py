@@ -3,7 +3,6 @@
 import heapq
 import math
 from collections.abc import Iterable
-from itertools import takewhile
 from typing import NamedTuple
 
 from synthorg.store.database import Row, Sql, up_to_a_page, where
@@ -61,11 +60,9 @@ def outcomes(sql: Sql, ids: list[str]) -> list[tuple[str, Status | None, str | N
     if len(known) == len(ids):
         return [known[task_id] for task_id in ids]
     # Some are repeated or unknown, or their results did not fit the page.
-    left_out = set(sql.column("SELECT id AS found FROM tasks WHERE id IN ??", [*{*ids} - {*known}]))
-    if ids[0] in left_out:
-        return outcomes(sql, ids[: len(ids) // 2 or 1])
-    in_page = takewhile(lambda task_id: task_id not in left_out, ids)
-    return list(up_to_a_page(known.get(each, (each, None, None)) for each in in_page))
+    if sql.column("SELECT id AS found FROM tasks WHERE id IN ?? LIMIT 1", [*{*ids} - {*known}]):
+        return outcomes(sql, ids[: len(rows) or 1])
+    return list(up_to_a_page(known.get(each, (each, None, None)) for each in ids))
 
 
 def unfinished(sql: Sql, ids: list[str]) -> list[str]:
