@@ -14,9 +14,9 @@ test: .venv/.installed-dev
 	@$(BIN)/python -m compileall -q synthorg api workers
 	$(BIN)/python -m pytest -q -n 4 --dist loadfile -m "not slow" $(ARGS)
 
-# Installing the package, the Compose file, the docs' examples, and fuzzing the API.
+# The longest tests: faults, outages, failover, start-up, installing, examples and fuzzing.
 test-slow: .venv/.installed-dev
-	$(BIN)/python -m pytest -q -n 3 --dist loadfile -m slow $(ARGS)
+	$(BIN)/python -m pytest -q -n 4 --dist loadfile -m slow $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

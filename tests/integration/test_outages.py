@@ -15,6 +15,8 @@ from tests.support.proxy import LossyProxy
 from tests.support.system import alive
 from tests.support.waiting import until
 
+pytestmark = pytest.mark.slow
+
 LEASE = 1.5
 
 

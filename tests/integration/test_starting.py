@@ -13,6 +13,8 @@ from tests.support.broker import free_port
 from tests.support.system import Command
 from tests.support.waiting import until
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def server(shared_system):

@@ -7,6 +7,8 @@ import pytest
 
 from tests.support.waiting import until
 
+pytestmark = pytest.mark.slow
+
 INTERNAL = {"communication": {"message_bus": {"backend": "internal"}}}
 
 

@@ -9,6 +9,8 @@ from tests.support.broker import free_port
 from tests.support.system import alive
 from tests.support.waiting import until
 
+pytestmark = pytest.mark.slow
+
 #: So long that no test here could be waiting for a lease to run out.
 LONG_LEASE = {"queue": {"ack_wait_seconds": 600, "heartbeat_interval_seconds": 0.2}}
 

@@ -4,9 +4,13 @@ import asyncio
 import signal
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
 from tests.support.cluster import ask_jetstream, nats_cluster
 from tests.support.postgres import shared_postgres
 from tests.support.waiting import until
+
+pytestmark = pytest.mark.slow
 
 TOKENS = {"tokens": [{"token": "a" * 32, "role": "admin"}, {"token": "r" * 32, "role": "read"}]}
 

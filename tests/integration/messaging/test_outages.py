@@ -11,6 +11,8 @@ from tests.support.broker import NatsServer
 from tests.support.messaging import Backend, heard, take, take_until
 from tests.support.waiting import eventually
 
+pytestmark = pytest.mark.slow
+
 DESTINATION = "nats:SYNTHORG"
 
 
