@@ -19,6 +19,7 @@ from typing import Any
 import msgspec
 
 from synthorg.serialization import standard
+from synthorg.serialization.caching import per_annotation
 
 log = logging.getLogger("synthorg.execution.rebuilding")
 
@@ -83,17 +84,7 @@ class Decoder:
             raise DecodeError(path, first["msg"]) from None
 
 
-def decoder_for(annotation: Any) -> Decoder:
-    try:
-        return _cached(annotation, repr(annotation))
-    except TypeError:
-        return Decoder(annotation)
-
-
-# The text is part of the key since `int | float` equals `float | int`, and `Literal[1]` `[True]`.
-@functools.lru_cache(maxsize=1024)
-def _cached(annotation: Any, _text: str) -> Decoder:
-    return Decoder(annotation)
+decoder_for = per_annotation(Decoder)
 
 
 def validate(annotation: Any, data: object) -> Any:

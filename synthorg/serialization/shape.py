@@ -14,6 +14,7 @@ from msgspec import Raw
 
 from synthorg.errors import InvalidRequest
 from synthorg.serialization import annotations, binary, notes
+from synthorg.serialization.caching import per_annotation
 from synthorg.serialization.decoding import DecodeError, decoder_for, log, resolve
 from synthorg.serialization.describing import Description
 from synthorg.serialization.encoding import Reliance, encode_json, encode_value, to_plain
@@ -158,17 +159,7 @@ def _described(value: object) -> tuple[object, Note | None]:
     return data, Description(value, data).note
 
 
-def shape_for(annotation: Any) -> Shape:
-    try:
-        return _cached(annotation, repr(annotation))
-    except TypeError:
-        return Shape(annotation)
-
-
-# The text is part of the key since `int | float` equals `float | int`, and `Literal[1]` `[True]`.
-@functools.lru_cache(maxsize=1024)
-def _cached(annotation: Any, _text: str) -> Shape:
-    return Shape(annotation)
+shape_for = per_annotation(Shape)
 
 
 def returned_by(function: Callable[..., object], scope: dict[str, Any] | None = None) -> Shape:
